@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint types
+
+demo: .venv/.base
+	$(BIN)/python examples/demo.py
+
+test: .venv/.test lint types
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy needs the folders arranged as they are installed.
+types: .venv/.test
+	rm -rf build/types && mkdir -p build/types
+	cp -r isi_lightning build/types/ && cp -r datamodules callbacks configs build/types/isi_lightning/
+	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache isi_lightning
+
+.venv/.base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.test: .venv/.base
+	$(INSTALL) --editable ".[test,openmm]"
+	touch $@
