@@ -25,7 +25,7 @@ class CirculatingWells(ModelSystem):
     start_ceiling = 6.0
     grid_box = ((-2.0, 2.0), (-2.0, 2.0))
     grid_ceiling = 30.0
-    steps = 400
+    steps = 800
 
     def __init__(self, beta: float = 1.0, stirring: float = 1.5) -> None:
         super().__init__(beta)
