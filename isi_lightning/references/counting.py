@@ -1,0 +1,67 @@
+"""What long runs show with no model: fates, waiting times and transitions."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from isi_lightning.errors import InputError
+from isi_lightning.frames import Frames
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """``count`` passages from a source to a target, in ``time`` spent last in the source."""
+
+    count: int
+    time: float
+
+    @property
+    def rate(self) -> float:
+        return self.count / self.time if self.time else math.nan
+
+    @property
+    def mfpt(self) -> float:
+        """Time over transitions, so waits that a run cut off count too."""
+        return self.time / self.count if self.count else math.inf
+
+
+def state_mask(frames: Frames, *names: str) -> np.ndarray:
+    """Which frames lie in any of the named states."""
+    if missing := [name for name in names if name not in frames.states]:
+        raise InputError(f"the data have no state {missing[0]}; they have {list(frames.states)}")
+    return np.logical_or.reduce([frames.states[name] for name in names])
+
+
+def last_frames(frames: Frames) -> np.ndarray:
+    """For each frame, the index of its run's last frame."""
+    return np.repeat(frames.offsets[1:] - 1, frames.run_lengths)
+
+
+def next_visit(frames: Frames, mask: np.ndarray) -> np.ndarray:
+    """For each frame, the first frame from it on in ``mask``; failing that, its run's last."""
+    visits = np.where(mask, np.arange(len(frames)), last_frames(frames))
+    return np.minimum.accumulate(visits[::-1])[::-1]
+
+
+def fates(frames: Frames, source: str = "A", target: str = "B") -> np.ndarray:
+    """Per frame: 1 if the target comes first, 0 if the source does, NaN if the run ends first."""
+    either = state_mask(frames, source, target)
+    visit = next_visit(frames, either)
+    return np.where(either[visit], frames.states[target][visit], np.nan)
+
+
+def waiting_times(frames: Frames, target: str = "B") -> tuple[np.ndarray, np.ndarray]:
+    """Per frame: the time until the target or the run's end, and whether the end came first."""
+    arrived = state_mask(frames, target)
+    visit = next_visit(frames, arrived)
+    return (visit - np.arange(len(frames))) * float(frames.dt), ~arrived[visit]
+
+
+def count_transitions(frames: Frames, source: str = "A", target: str = "B") -> Transitions:
+    """Over all runs. The frames of a run before it meets either state are not used."""
+    index = np.arange(len(frames))
+    first = np.repeat(frames.offsets[:-1], frames.run_lengths)
+    latest = np.maximum.accumulate(np.where(state_mask(frames, source, target), index, first))
+    waiting = np.flatnonzero(frames.states[source][latest] & (index < last_frames(frames)))
+    return Transitions(int(frames.states[target][waiting + 1].sum()), len(waiting) * frames.dt)
