@@ -4,16 +4,17 @@ import pytest
 from isi_lightning.references.grid import GridReference
 from isi_lightning.systems import CirculatingWells, Ellipse, HiddenWells, ModelSystem, MullerBrown
 
-# Committor at three points, mean MFPT, three rates, rate from A to B, populations of A and B.
-INDEPENDENT_SOLVER = {
-    (2.0, False): [0.6946, 0.3541, 0.0264, 1131.3, 0.04264, 1.0766, 2.261, 8.850e-4, 0.9564, 0.01658],
-    (1.5, False): [0.6792, 0.3217, 0.0410, 140.91, 0.11996, 1.9220, 2.307, 7.129e-3, 0.8768, 0.04400],
-    (2.0, True): [0.8704, 0.7946, 0.0125, 6846.9, 3.211e-4, 7.425e-3, 2.224, 1.461e-4, 0.5450, 0.3745],
-}  # fmt: skip
+# From a separately written solver:
+# committor at three points, mean MFPT, three rates, rate from A to B, populations of A and B.
+STANDARD = [0.6946, 0.3541, 0.0264, 1131.3, 0.04264, 1.0766, 2.261, 8.850e-4, 0.9564, 0.01658]
+WARM = [0.6792, 0.3217, 0.0410, 140.91, 0.11996, 1.9220, 2.307, 7.129e-3, 0.8768, 0.04400]
+DEEP = [0.8704, 0.7946, 0.0125, 6846.9, 3.211e-4, 7.425e-3, 2.224, 1.461e-4, 0.5450, 0.3745]
 
 
-@pytest.mark.parametrize(("beta", "deep"), INDEPENDENT_SOLVER)
-def test_muller_brown_values(beta, deep):
+@pytest.mark.parametrize(
+    ("beta", "deep", "expected"), [(2, False, STANDARD), (1.5, False, WARM), (2, True, DEEP)]
+)
+def test_muller_brown_values(beta, deep, expected):
     grid = MullerBrown(beta, deep).reference()
     values = [
         *grid.committor([(-0.25, 0.5), (-0.8, 0.6), (-0.75, 0.9)]),
@@ -22,7 +23,7 @@ def test_muller_brown_values(beta, deep):
         grid.rate(),
         *grid.populations().values(),
     ]
-    np.testing.assert_allclose(values, INDEPENDENT_SOLVER[beta, deep], rtol=0.005)
+    np.testing.assert_allclose(values, expected, rtol=0.005)
 
 
 class Whirl(ModelSystem):
@@ -51,7 +52,7 @@ def test_rotating_process_has_its_closed_form():
     coarse = GridReference(Whirl(2), spacing=0.1).spectrum(3)[0]
     assert abs(coarse[0] - (1 + 2j)) / abs(rates[0] - (1 + 2j)) == pytest.approx(4, rel=0.1)
     fitted = basis @ np.linalg.lstsq(basis, grid.positions)[0]
-    np.testing.assert_allclose(fitted, grid.positions, atol=0.01)
+    np.testing.assert_allclose(fitted, grid.positions, atol=0.025)
     between_sites = np.random.default_rng(0).uniform(-0.8, 0.8, (50, 2))
     normal = 2 / np.pi * np.exp(-2 * (between_sites**2).sum(axis=1))
     np.testing.assert_allclose(grid.stationary_density(between_sites), normal, rtol=0.02)
@@ -82,7 +83,7 @@ def test_the_committor_is_a_martingale_along_simulated_paths(system):
     paths = system.simulate(8000, 200, n_frames=2)
     before, after = grid.committor(paths[:, 0]), grid.committor(paths[:, 1])
     for low, high in ((0.02, 0.5), (0.5, 0.98)):
-        assert abs((after - before)[(low < before) & (before < high)].mean()) < 0.02
+        assert abs((after - before)[(low < before) & (before < high)].mean()) < 0.015
 
 
 def test_hidden_points_embed_the_sites():

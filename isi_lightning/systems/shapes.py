@@ -48,7 +48,7 @@ def bump_potential(bumps: tuple[Bump, ...], x: np.ndarray) -> np.ndarray:
 
 
 def bump_gradient(bumps: tuple[Bump, ...], x: np.ndarray) -> np.ndarray:
-    """The gradient of :func:`bump_potential`. Simulation spends its time here, so it is in place."""
+    """The gradient of :func:`bump_potential`. Simulation spends its time here: work in place."""
     total = np.zeros_like(x)
     for bump in bumps:
         u, v = x[..., 0] - bump.centre[0], x[..., 1] - bump.centre[1]
