@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isi_lightning.systems.shapes import Ellipse
+
 N_RESIDUES = 9
 # (φ, ψ) of the left-handed helix in CHARMM36; the right-handed one is its negative.
 LEFT_HELIX = (58.0, 38.0)
@@ -61,10 +63,14 @@ def build(angles: np.ndarray) -> Peptide:
     return Peptide(atoms, bonds, np.array(xyz))
 
 
+def helix(left: bool = True) -> Peptide:
+    return build((1 if left else -1) * np.tile(LEFT_HELIX, (N_RESIDUES, 1)))
+
+
 def starting_structure(run: int, rng: np.random.Generator) -> Peptide:
     """Runs 0 and 1 start from the two helices; the others from random mixtures without clashes."""
     if run < 2:
-        return build((-1) ** run * np.tile(LEFT_HELIX, (N_RESIDUES, 1)))
+        return helix(left=run == 0)
     while True:
         # Handedness persists along the chain, as it does in the helices' intermediates.
         hands = rng.choice([-1, 1]) * np.cumprod(rng.choice([-1, 1], N_RESIDUES, p=(0.3, 0.7)))
@@ -72,6 +78,19 @@ def starting_structure(run: int, rng: np.random.Generator) -> Peptide:
         peptide = build(hands[:, None] * basins + rng.normal(0, 8, basins.shape))
         if _closest_contact(peptide) > _CLOSEST_CONTACT:
             return peptide
+
+
+def state_expressions() -> dict[str, str]:
+    """A: residues 3–7 within 35° of the left-handed helix. B: its mirror image."""
+    return {
+        name: " and ".join(
+            Ellipse((hand * LEFT_HELIX[0], hand * LEFT_HELIX[1]), 35**2).expression(
+                (f"phi{residue}", f"psi{residue}")
+            )
+            for residue in range(3, 8)
+        )
+        for name, hand in (("A", 1), ("B", -1))
+    }
 
 
 def _closest_contact(peptide: Peptide) -> float:
