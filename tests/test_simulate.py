@@ -11,7 +11,7 @@ from isi_lightning.cli import simulate
 from isi_lightning.errors import InputError
 from isi_lightning.systems import MullerBrown, aib9
 
-BRIEF = ["--length", "0.2ps", "--interval", "0.1ps", "--equilibration", "0ps", "--temperature", 300]
+BRIEF = ["--length", "0.2ps", "--interval", "0.1ps", "--equilibration", "4fs", "--temperature", 300]
 
 
 def run(*words):

@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import json
 import math
-import re
 import shlex
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ import numpy as np
 from tqdm import tqdm
 
 from isi_lightning.cli.simulate_files import whole_file
+from isi_lightning.datamodules.units import parse_time
 from isi_lightning.errors import InputError
 from isi_lightning.systems import aib9
 
 FORMAT_VERSION = 1
 _TIME_STEP = 0.004
-_PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6}
 
 
 def simulate_aib9(args: argparse.Namespace) -> None:
@@ -67,10 +66,8 @@ def _make_runs(
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
     length, interval = _steps("--length", args.length), _steps("--interval", args.interval)
-    if not length or not interval or length % interval:
-        raise InputError(
-            f"--length {args.length} must be a positive multiple of --interval {args.interval}"
-        )
+    if length % interval:
+        raise InputError(f"--length {args.length} must be a multiple of --interval {args.interval}")
     if not 0 < args.temperature < math.inf:
         raise InputError(f"--temperature must be a positive number, not {args.temperature}")
     if args.seed < 0:
@@ -87,10 +84,10 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _steps(option: str, text: str) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([fpnu]s)", text)
-    if not match:
+    time, has_unit = parse_time(text, option)
+    if not has_unit:
         raise InputError(f"{option} {text}: give a time with its unit, such as 10ps or 2ns")
-    steps = float(match[1]) * _PICOSECONDS[match[2]] / _TIME_STEP
+    steps = time / _TIME_STEP
     if not math.isclose(steps, round(steps)):
         raise InputError(f"{option} {text} is not a whole number of 4 fs steps")
     return round(steps)
