@@ -1,0 +1,69 @@
+"""Readers turn a file into chunks of raw frames. :func:`read` picks one."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from isi_lightning.datamodules.readers import molecular
+from isi_lightning.datamodules.readers.arrays import ArrayReader, array_chunks
+from isi_lightning.datamodules.readers.base import Chunk, Reader
+from isi_lightning.errors import InputError
+
+__all__ = ["Chunk", "Reader", "read"]
+
+_PICKLES = {".pkl", ".pickle", ".pt", ".pth", ".ckpt", ".joblib"}
+
+
+def read(
+    source: Any, reader: Reader | None = None, topology: Any = None, label: str | None = None
+) -> Iterator[Chunk]:
+    """Every frame of a path, an array or an ``mdtraj.Trajectory``, in order."""
+    is_path = isinstance(source, str | Path)
+    label = label or (str(source) if is_path else "the input")
+    done = 0
+    try:
+        if is_path:
+            path = existing(source)
+            chunks = (reader or reader_for(path, topology)).chunks(path)
+        elif hasattr(source, "xyz"):
+            chunks = molecular.trajectory_chunks(source)
+        else:
+            chunks = array_chunks(as_array(source, label), label)
+        for chunk in chunks:
+            if len(chunk):
+                chunk.source, chunk.first = label, done
+                done += len(chunk)
+                yield chunk
+    except OSError as error:
+        raise InputError(f"{label} cannot be read: {error.strerror or error}") from None
+    if not done:
+        raise InputError(f"{label} holds no frames")
+
+
+def reader_for(path: Path, topology: Any = None) -> Reader:
+    suffix = molecular.suffix(path)
+    if suffix in (".npy", ".npz"):
+        return ArrayReader()
+    if suffix in molecular.SUFFIXES:
+        return molecular.MolecularReader(topology)
+    if suffix in _PICKLES:
+        raise InputError(f"{path} is a pickle, and pickles are never loaded; use numpy.save")
+    raise InputError(f"{path}: unknown format")
+
+
+def existing(source: str | Path) -> Path:
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise InputError(f"{source}: no such file")
+    if path.is_dir() and path.suffix != ".dtr":
+        raise InputError(f"{source} is a folder; name the files in it, as in {path / '*.xtc'}")
+    return path
+
+
+def as_array(source: Any, label: str) -> np.ndarray:
+    try:
+        return np.asanyarray(source)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{label} is not an array of numbers: {error}") from None

@@ -1,0 +1,158 @@
+"""NumPy arrays, in memory or in .npy and .npz files. Nothing is ever unpickled."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from isi_lightning.datamodules.readers.base import CHUNK_VALUES, Chunk, Reader
+from isi_lightning.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class ArrayReader(Reader):
+    """1-D is one column, 2-D one run, 3-D many runs. Each array of an .npz is further runs."""
+
+    def chunks(self, path: Path) -> Iterator[Chunk]:
+        with _opened(path) as (arrays, dt):
+            for array in arrays:
+                if array.width != arrays[0].width:
+                    raise InputError(
+                        f"{array.label} has {array.width} columns, but {arrays[0].label} has "
+                        f"{arrays[0].width}. Every array of an .npz file is read as a run"
+                    )
+                for chunk in array.chunks():
+                    run_length = chunk.run_length if len(arrays) == 1 else 0
+                    yield replace(chunk, dt=dt, time_unit="model", run_length=run_length)
+
+    def shape(self, path: Path) -> tuple[int, ...]:
+        """The shape of the file's one array, or ``()`` if it has several."""
+        with _opened(path) as (arrays, _):
+            return arrays[0].shape if len(arrays) == 1 else ()
+
+
+def array_chunks(array: np.ndarray, label: str) -> Iterator[Chunk]:
+    if np.ma.is_masked(array):
+        raise InputError(f"{label} has masked values; pass each unbroken run as its own array")
+    _check(array.shape, array.dtype, label)
+    rows = array.reshape(-1, _width(array.shape)) if array.size else array
+    return _chunks(array.shape, lambda start, stop: np.asarray(rows[start:stop]))
+
+
+class _StoredArray:
+    """An array read piecewise. Plain reads, unlike a memory map, keep resident memory flat."""
+
+    def __init__(self, opener: Callable[[], IO[bytes]], label: str) -> None:
+        self.opener, self.label = opener, label
+        with opener() as stream:
+            self.shape, self.fortran, self.dtype = _header(stream)
+        self.width = _width(self.shape)
+
+    def whole(self) -> np.ndarray:
+        with self.opener() as stream:
+            return npy.read_array(stream, allow_pickle=False)
+
+    def chunks(self) -> Iterator[Chunk]:
+        _check(self.shape, self.dtype, self.label)
+        if self.fortran:
+            mappable = self.label.lower().endswith(".npy")
+            array = np.load(self.label, mmap_mode="r") if mappable else self.whole()
+            yield from array_chunks(array, self.label)
+            return
+        with self.opener() as stream:
+            _header(stream)
+
+            def rows(start: int, stop: int) -> np.ndarray:
+                size = (stop - start) * self.width * self.dtype.itemsize
+                data = stream.read(size)
+                if len(data) < size:
+                    raise InputError(f"{self.label} is cut off: its header promises {self.shape}")
+                return np.frombuffer(data, self.dtype).reshape(-1, self.width)
+
+            yield from _chunks(self.shape, rows)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[list[_StoredArray], float | None]]:
+    try:
+        with path.open("rb") as stream:
+            zipped = stream.read(2) == b"PK"
+        if zipped:
+            with zipfile.ZipFile(path) as archive:
+                yield _members(archive, path)
+        else:
+            yield [_StoredArray(lambda: path.open("rb"), str(path))], None
+    except InputError:
+        raise
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path} is damaged or is not a NumPy array (pickles are never loaded): {error}"
+        ) from None
+
+
+def _members(archive: zipfile.ZipFile, path: Path) -> tuple[list[_StoredArray], float | None]:
+    def member(name: str) -> _StoredArray:
+        return _StoredArray(lambda: archive.open(name), f"{path}[{name.removesuffix('.npy')}]")
+
+    def number(name: str) -> float | None:
+        if name in members and members[name].shape == () and members[name].dtype.kind in "iuf":
+            return float(members[name].whole())
+        return None
+
+    members = {name.removesuffix(".npy"): member(name) for name in archive.namelist()}
+    version, dt = number("format_version"), number("dt")
+    if version is not None and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version:g}, newer than this release reads "
+            f"({FORMAT_VERSION}); upgrade isi-lightning"
+        )
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"{path}: dt must be positive, not {dt}")
+    if version is not None and "trajectories" in members:
+        return [members["trajectories"]], dt
+    # A pickled list is stored as a scalar too, and is refused rather than passed over.
+    return [array for array in members.values() if array.shape or array.dtype.hasobject], dt
+
+
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if npy.read_magic(stream) == (1, 0):
+        return npy.read_array_header_1_0(stream)
+    return npy.read_array_header_2_0(stream)
+
+
+def _width(shape: tuple[int, ...]) -> int:
+    return shape[-1] if len(shape) > 1 else 1
+
+
+def _check(shape: tuple[int, ...], dtype: np.dtype, label: str) -> None:
+    if dtype.hasobject:
+        raise InputError(
+            f"{label} holds Python objects, and pickles are never loaded. "
+            "Save runs of different lengths with numpy.savez(file, *runs)"
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{label} holds {dtype}, not real numbers")
+    if not 1 <= len(shape) <= 3:
+        raise InputError(
+            f"{label} has shape {shape}; expected frames x columns, or runs x frames x columns"
+        )
+
+
+def _chunks(shape: tuple[int, ...], rows: Callable[[int, int], np.ndarray]) -> Iterator[Chunk]:
+    if not math.prod(shape):
+        return
+    total = math.prod(shape) // _width(shape)
+    length = shape[1] if len(shape) == 3 else total
+    size = max(1, CHUNK_VALUES // max(8, _width(shape)))
+    for start in range(0, total, size):
+        stop = min(start + size, total)
+        starts = np.arange(-start % length, stop - start, length)
+        yield Chunk(rows(start, stop), starts=starts, run_length=length * (len(shape) == 3))

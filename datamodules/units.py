@@ -1,0 +1,51 @@
+"""Time steps and lags. Physical times are kept in ps."""
+
+import math
+import re
+
+from isi_lightning.errors import InputError
+
+PICOSECONDS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e9}
+PICOSECONDS["s"] = 1e12
+
+
+def parse_time(value: float | str, what: str) -> tuple[float, bool]:
+    """A positive number, and whether it had a unit (it is then in ps)."""
+    match = re.fullmatch(r"\s*([-+.\deE]+)\s*([^\W\d]*)\s*", str(value))
+    try:
+        number = float(match[1]) * (PICOSECONDS[match[2]] if match[2] else 1) if match else 0
+    except (ValueError, KeyError):
+        number = 0
+    if not match or not 0 < number < math.inf:
+        raise InputError(
+            f"{what} must be a positive number, alone or with a unit (fs, ps, ns, us, ms, s), "
+            f"not {value!r}"
+        )
+    return number, bool(match[2])
+
+
+def lag_in_frames(lag: float | str, dt: float, unit: str) -> int:
+    """``dt`` is the time between the frames that are kept."""
+    number, is_time = parse_time(lag, "the lag")
+    if is_time and unit != "ps":
+        raise InputError(
+            f"the lag {lag} is a time, but the files give no physical time step. "
+            "Give one, as in --dt 1ps, or give the lag in frames"
+        )
+    frames = min(number / dt if is_time else number, 1e18)
+    if round(frames) >= 1 and abs(frames - round(frames)) <= min(1e-4 * frames, 0.01):
+        return round(frames)
+    below = max(1, math.floor(frames))
+    if is_time:
+        raise InputError(
+            f"the lag {lag} is not a whole number of frames, which are {dt:g} ps apart. "
+            f"The nearest lags are {below * dt:.10g}ps and {(below + 1) * dt:.10g}ps"
+        )
+    raise InputError(
+        f"the lag {lag} is not a whole number of frames (a lag with no unit counts frames). "
+        f"The nearest lags are {below} and {below + 1}"
+    )
+
+
+def show_time(time: float, unit: str) -> str:
+    return f"{time:g} " + {"model": "time units", "frames": "frames of the files"}.get(unit, unit)
