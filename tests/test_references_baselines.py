@@ -79,9 +79,9 @@ def test_msm_uses_frame_weights():
 
 
 def test_msm_survives_islands_traps_and_dead_ends():
-    strays = [[9, 9, 9], [4, 7], [2, -3, -3], [-8, 1], [12]]
+    strays = [[19, 20, 19], [4, 7, 8], [2, -3, -4], [-8, 1], [12]]
     model = MarkovStateModel(frames_of(every_path(1) + strays), 1)
-    at = np.array([[1.0], [9.0], [7.0], [-8.0]])
+    at = np.array([[1.0], [19.0], [7.0], [-8.0]])
     np.testing.assert_allclose(model.committor(at), COMMITTOR[[1, 4, 4, 1]])
     assert model.rate() == pytest.approx(RATE)
     assert model.stationary_weights(at).astype(bool).tolist() == [True, False, False, False]

@@ -40,10 +40,13 @@ class MarkovStateModel:
             raise InputError(f"n_cells must be at least 1, not {n_cells}")
         self._frames = frames
         self._set_lag(lag)
-        # A stopped path repeats its last frame, which would draw cells into the states.
-        moved = np.flatnonzero(np.r_[True, (frames.features[1:] != frames.features[:-1]).any(1)])
-        chosen = np.random.default_rng(seed).permutation(moved)[: _CLUSTERED_PER_CELL * n_cells]
-        sample = np.unique(frames.features[np.sort(chosen)], axis=0)
+        # Cells go where pairs start. A stopped path repeats its last frame, and needs none there.
+        starts = self._starts
+        moves = (frames.features[1:] != frames.features[:-1]).any(axis=1)[starts]
+        chosen = np.random.default_rng(seed).permutation(starts[moves] if moves.any() else starts)
+        sample = np.unique(
+            frames.features[np.sort(chosen[: _CLUSTERED_PER_CELL * n_cells])], axis=0
+        )
         self._mean = sample.mean(axis=0, dtype=np.float64)
         spread = sample.std(axis=0, dtype=np.float64)
         self._scale = np.where(standardise & (spread > 0), spread, 1.0)
