@@ -17,7 +17,7 @@ from isi_lightning.datamodules.features import Backbone, Columns, Featuriser, ch
 from isi_lightning.datamodules.readers import Chunk, Reader, as_array, existing, read, reader_for
 from isi_lightning.datamodules.readers.arrays import ArrayReader
 from isi_lightning.datamodules.readers.base import CHUNK_VALUES
-from isi_lightning.datamodules.readers.molecular import load_structure
+from isi_lightning.datamodules.readers.molecular import SUFFIXES, load_structure, suffix
 from isi_lightning.datamodules.schema import Schema
 from isi_lightning.datamodules.sources import Source, output_names
 from isi_lightning.datamodules.topology import atom_label
@@ -135,6 +135,8 @@ class Encoder:
         featuriser = copy.deepcopy(featuriser) or (Backbone() if schema.atoms else Columns())
         bindings = quantities.bind(expressions, sample)
         featuriser.fit(sample)
+        # Train with what will be stored, so that a plugin that cannot be stored fails now.
+        featuriser = plugins.restore(plugins.dump(featuriser), Featuriser, [type(featuriser)])
         with np.errstate(all="ignore"):
             count = np.size(featuriser(sample.take(slice(1))))
         check_count(count, f"{type(featuriser).__name__} gives")
@@ -268,8 +270,6 @@ def _stacked(parts: Iterable[Chunk]) -> Chunk:
 
 
 def _refuse_molecular(source: str | Path) -> None:
-    from isi_lightning.datamodules.readers.molecular import SUFFIXES, suffix
-
     if suffix(Path(source)) in SUFFIXES:
         raise InputError(f"{source} is molecular, but the other data are a table")
 

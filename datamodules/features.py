@@ -17,8 +17,8 @@ MAX_FEATURES = 20_000
 class Featuriser:
     """The base class of featurisers.
 
-    Public attributes are stored in the run and restored without calling ``__init__``, so they
-    must be JSON and hold all that :meth:`__call__` needs.
+    Attributes are stored in the run and restored without calling ``__init__``, so they must be
+    JSON or arrays, and hold all that :meth:`__call__` needs.
     """
 
     def fit(self, sample: Chunk) -> None:

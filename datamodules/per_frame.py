@@ -8,8 +8,10 @@ import numpy as np
 
 from isi_lightning.datamodules.featurise import Featurised
 from isi_lightning.datamodules.readers import as_array, read
-from isi_lightning.datamodules.sources import Source, list_sources
+from isi_lightning.datamodules.sources import Source, array_fingerprint, list_sources
 from isi_lightning.errors import InputError
+
+_NUMBERS = (int, float, np.number, np.bool_)
 
 
 def state_mask(name: str, given: Any, sources: Sequence[Source], data: Featurised) -> np.ndarray:
@@ -33,13 +35,14 @@ def frame_weights(given: Any, sources: Sequence[Source], data: Featurised) -> np
     return _kept(parts, data).astype(np.float64, copy=False)
 
 
-def array_sources(given: Any) -> list[Source]:
+def fingerprint(given: Any) -> str:
+    return array_fingerprint(np.array([source.fingerprint for source in _array_sources(given)]))
+
+
+def _array_sources(given: Any) -> list[Source]:
     """Arrays or files of per-frame values. A plain list of numbers is one array."""
     is_flat = isinstance(given, list | tuple) and given and isinstance(given[0], _NUMBERS)
     return list_sources(as_array(given, "the list") if is_flat else given)
-
-
-_NUMBERS = (int, float, np.number, np.bool_)
 
 
 def _call(function: Callable, source: Source, data: Featurised, what: str) -> np.ndarray:
@@ -61,7 +64,7 @@ def _call(function: Callable, source: Source, data: Featurised, what: str) -> np
 def _per_source(
     given: Any, sources: Sequence[Source], data: Featurised, what: str
 ) -> list[np.ndarray]:
-    parts = [_values(part, what) for part in array_sources(given)]
+    parts = [_values(part, what) for part in _array_sources(given)]
     counts = [file["frames"] for file in data.files]
     if len(parts) == len(sources):
         for part, source, count in zip(parts, sources, counts, strict=True):

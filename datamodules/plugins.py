@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from isi_lightning.errors import InputError
 
 
@@ -29,20 +31,36 @@ def find_class(path: str, base: type, known: Iterable[type] = ()) -> Any:
     return kind
 
 
-def dump(plugin: object) -> dict[str, Any]:
-    """A plugin's class and its public attributes."""
-    path = class_path(type(plugin))
-    public = {name: value for name, value in vars(plugin).items() if not name.startswith("_")}
+def create(path: str, base: type) -> Any:
     try:
-        return {"class_path": path, "attributes": json.loads(json.dumps(public))}
+        return find_class(path, base)()
+    except TypeError as error:
+        raise InputError(f"{path} needs class_path and init_args: {error}") from None
+
+
+def dump(plugin: object) -> dict[str, Any]:
+    """A plugin's class and attributes."""
+    path = class_path(type(plugin))
+    try:
+        attributes = json.loads(json.dumps(vars(plugin), default=_array_to_json))
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{path} is stored in the run, so its attributes must be JSON (lists, not arrays): "
-            f"{error}"
+            f"{path} is stored in the run, so its attributes must be JSON or arrays: {error}"
         ) from None
+    return {"class_path": path, "attributes": attributes}
 
 
 def restore(stored: dict[str, Any], base: type, known: Iterable[type] = ()) -> Any:
     plugin = object.__new__(find_class(stored["class_path"], base, known))
-    vars(plugin).update(stored["attributes"])
+    vars(plugin).update(json.loads(json.dumps(stored["attributes"]), object_hook=_array_from_json))
     return plugin
+
+
+def _array_to_json(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biuf":
+        raise TypeError(f"one is a {type(value).__name__}")
+    return {"__array__": value.tolist(), "dtype": value.dtype.name} if value.ndim else value.item()
+
+
+def _array_from_json(value: dict[str, Any]) -> Any:
+    return np.array(value["__array__"], value["dtype"]) if "__array__" in value else value

@@ -34,6 +34,10 @@ class Schema:
     def topology(self) -> Any:
         return None if self.atoms is None else topology_from_json(self.atoms)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers rebuild the topology faster than they could unpickle it.
+        return {name: value for name, value in vars(self).items() if name != "topology"}
+
     def conform(self, chunk: Chunk, needed_atoms: list[int] | None = None) -> Chunk:
         """The chunk with these atoms in this order, or with these names for its columns."""
         if (chunk.topology is None) != (self.atoms is None):

@@ -1,8 +1,5 @@
 """The DataModule for users' own trajectories."""
 
-import inspect
-import json
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -10,28 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from isi_lightning import __version__
 from isi_lightning.datamodules import checks, per_frame, plugins
 from isi_lightning.datamodules.base import PairDataModule
-from isi_lightning.datamodules.cache import Cache
 from isi_lightning.datamodules.encoding import Encoder
-from isi_lightning.datamodules.expressions import Expression
 from isi_lightning.datamodules.features import MOLECULAR, Columns, Featuriser
-from isi_lightning.datamodules.featurise import Featurised, Job, TooLargeForMemory
-from isi_lightning.datamodules.readers import Reader, existing
+from isi_lightning.datamodules.featurise import Featurised
+from isi_lightning.datamodules.readers import Reader
 from isi_lightning.datamodules.readers.base import listing
-from isi_lightning.datamodules.sources import (
-    Source,
-    array_fingerprint,
-    file_fingerprint,
-    list_sources,
-)
+from isi_lightning.datamodules.recipe import Recipe
+from isi_lightning.datamodules.sources import Source, list_sources
 from isi_lightning.datamodules.units import lag_in_frames, parse_time, show_time
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError
 from isi_lightning.frames import Frames
-
-# Larger inputs, or larger features, go to the cache.
-MEMORY_BYTES = 256 * 2**20
 
 
 class TrajectoryDataModule(PairDataModule):
@@ -77,51 +64,42 @@ class TrajectoryDataModule(PairDataModule):
         held_out: float = 0.15,
     ) -> None:
         super().__init__(held_out=held_out)
-        self.files, self.lag, self.dt, self.top, self.cache_dir = files, lag, dt, top, cache_dir
-        self.states, self.weights = dict(states or {}), weights
-        self.stride, self.burn_in = _whole(stride, "stride", 1), _whole(burn_in, "burn_in", 0)
-        self.featuriser = _featuriser(features, selection, columns)
-        self.reader = plugins.find_class(reader, Reader)() if isinstance(reader, str) else reader
+        self.files, self.lag = files, lag
+        self._recipe = Recipe(
+            featuriser=_featuriser(features, selection, columns),
+            reader=plugins.create(reader, Reader) if isinstance(reader, str) else reader,
+            top=top,
+            states=dict(states or {}),
+            weights=weights,
+            dt=dt,
+            stride=_whole(stride, "stride", 1),
+            burn_in=_whole(burn_in, "burn_in", 0),
+            cache_dir=cache_dir,
+        )
+        self._data: Featurised | None = None
         # Mistakes that need no data are refused before any is read.
         parse_time(lag, "the lag")
         if dt is not None:
             step, is_physical = parse_time(dt, "dt")
-            lag_in_frames(lag, step * self.stride, "ps" if is_physical else "model")
-        self._expressions = {n: Expression(s) for n, s in self.states.items() if isinstance(s, str)}
-        self._weights = _weight_expression(weights)
-        self._data: Featurised | None = None
+            lag_in_frames(lag, step * stride, "ps" if is_physical else "model")
 
     def prepare_data(self) -> None:
         """Featurise. Large data go to the cache, where the other ranks find them."""
         self._featurised()
 
     def load(self) -> None:
-        data, sources = self._featurised(), self._sources
-        _warn([message for file in data.files for message in file["warnings"]])
-        if not len(runs := data.arrays["runs"]):
-            raise InputError(f"a burn-in of {self.burn_in} frames leaves nothing of any run")
-        dt, unit = checks.time_step(self.dt, [source.label for source in sources], data.files)
-        lag = lag_in_frames(self.lag, dt * self.stride, unit)
-        states = {name: data.arrays[f"state{i}"] for i, name in enumerate(data.encoder.states)}
-        for name in data.encoder.unstored_states:
-            states[name] = per_frame.state_mask(name, self.states[name], sources, data)
-        weights = data.arrays.get("weights")
-        if weights is None and self.weights is not None:
-            weights = per_frame.frame_weights(self.weights, sources, data)
-        if weights is not None and not weights.any():
-            raise InputError("every weight is zero")
-        frames = Frames(
-            features=data.arrays["features"],
-            offsets=np.concatenate([[0], np.cumsum(runs[:, 2])]),
-            states={name: states[name] for name in self.states},
-            weights=weights,
-            dt=dt * self.stride,
-            time_unit=unit,
-            feature_names=data.encoder.feature_names,
-        )
+        data = self._featurised()
+        frames = self._recipe.frames(self._sources, data)
+        lag = lag_in_frames(self.lag, frames.dt, frames.time_unit)
         checks.check_lag(frames, lag)
         checks.check_states(frames, data.encoder.states, data.ranges)
         self.frames, self.lag_frames, self.encoder = frames, lag, data.encoder
+
+    def frames_of(self, files: Any) -> Frames:
+        """Other trajectories, read with the same settings and the same fitted encoder."""
+        sources = list_sources(files)
+        data = self._recipe.featurise(sources, self._featurised().encoder)
+        return self._recipe.frames(sources, data)
 
     def encoding(self) -> dict[str, Any]:
         return self._featurised().encoder.to_json()
@@ -130,17 +108,14 @@ class TrajectoryDataModule(PairDataModule):
         identity: dict[str, Any] = {"number of files": len(self._sources)}
         for number, source in enumerate(self._sources, 1):
             identity[f"file {number} ({Path(source.label).name})"] = source.fingerprint
-        for name, state in self.states.items():
-            if callable(state):
-                # A function is known only by its results.
-                data = self._featurised()
-                state = per_frame.state_mask(name, state, self._sources, data)
-            if not isinstance(state, str):
-                identity[f"state {name}"] = _fingerprint(state)
-        if self.weights is not None and self._weights is None:
-            identity["weights"] = _fingerprint(self.weights)
-        times = {"lag": _time(self.lag), "dt": self.dt and _time(self.dt)}
-        return self._settings() | times | {"held_out": self.held_out} | identity
+        dt = self._recipe.dt
+        identity |= {"lag": _time(self.lag), "dt": dt and _time(dt), "held_out": self.held_out}
+        for name, state in self._recipe.states.items():
+            if callable(state):  # known only by its results
+                if not hasattr(self, "frames"):
+                    self.load()
+                identity[f"state {name}"] = per_frame.fingerprint(self.frames.states[name])
+        return identity | self._recipe.identity()
 
     def locate(self, frame_index: int) -> tuple[str, int]:
         """The file of a row of ``frames``, and the frame's index there (before any stride)."""
@@ -148,20 +123,20 @@ class TrajectoryDataModule(PairDataModule):
             raise IndexError(f"frame {frame_index} of {len(self.frames)}")
         run = np.searchsorted(self.frames.offsets, frame_index, side="right") - 1
         source, first, _ = self._featurised().arrays["runs"][run]
-        frame = first + self.stride * (frame_index - self.frames.offsets[run])
+        frame = first + self._recipe.stride * (frame_index - self.frames.offsets[run])
         return self._sources[source].label, int(frame)
 
     def describe(self) -> str:
         """What was understood of the input."""
         frames, lag, data = self.frames, self.lag_frames, self._featurised()
-        lengths = frames.run_lengths
+        lengths, stride, burn_in = frames.run_lengths, self._recipe.stride, self._recipe.burn_in
         span = " to ".join(dict.fromkeys(f"{n:,}" for n in (lengths.min(), lengths.max())))
         rows = {
             "Runs": f"{len(lengths):,} of {span} frames, from {_count(len(data.files), 'input')}",
             "Frames": f"{len(frames):,}",
         }
-        if self.stride > 1 or self.burn_in:
-            rows["Frames"] += f" (stride {self.stride}, burn-in {self.burn_in})"
+        if stride > 1 or burn_in:
+            rows["Frames"] += f" (stride {stride}, burn-in {burn_in})"
         if replaced := sum(file["replaced"] for file in data.files):
             rows["Frames"] += f"; {replaced:,} more were replaced by restarts"
         if short := np.count_nonzero(lengths <= lag):
@@ -170,7 +145,7 @@ class TrajectoryDataModule(PairDataModule):
         rows["Lag"] = f"{_count(lag, 'frame')} = {show_time(lag * frames.dt, frames.time_unit)}"
         if frames.time_unit == "frames":
             rows["Time step"] = "unknown, so times are in frames of the files (set it with --dt)"
-            rows["Lag"] = rows["Lag"] if self.stride > 1 else _count(lag, "frame")
+            rows["Lag"] = rows["Lag"] if stride > 1 else _count(lag, "frame")
         rows["Features"] = f"{len(frames.feature_names):,}: {listing(frames.feature_names, 8)}"
         if frames.weights is not None:
             rows["Weights"] = f"{frames.weights.min():.3g} to {frames.weights.max():.3g}"
@@ -179,7 +154,7 @@ class TrajectoryDataModule(PairDataModule):
             size = _count(int(np.count_nonzero(inside)), "frame")
             rows[f"State {name}"] = f"{size}, {entries:,} {'entry' if entries == 1 else 'entries'}"
         if isinstance(frames.features, np.memmap):
-            rows["Cache"] = str(self._cache().folder)
+            rows["Cache"] = str(Path(str(frames.features.filename)).parent)
         return "\n".join(f"{name + ':':<10} {text}" for name, text in rows.items())
 
     @cached_property
@@ -188,50 +163,8 @@ class TrajectoryDataModule(PairDataModule):
 
     def _featurised(self) -> Featurised:
         if self._data is None:
-            self._data = self._featurise()
+            self._data = self._recipe.featurise(self._sources)
         return self._data
-
-    def _featurise(self) -> Featurised:
-        sources = self._sources
-        if (cached := self._cache().open()) is not None:
-            return cached
-        encoder = Encoder.fit(
-            sources, self.featuriser, self.states, self.reader, self.top, self._weights
-        )
-        encoder.stride = self.stride
-        weights = self._weights.text if self._weights else None
-        if self.cache_dir is None and sum(source.size for source in sources) <= MEMORY_BYTES:
-            try:
-                return Job(encoder, self.burn_in, weights, MEMORY_BYTES).in_memory(sources)
-            except TooLargeForMemory:
-                pass
-        job = Job(encoder, self.burn_in, weights)
-        return self._cache().build(lambda folder: job.to_folder(sources, folder))
-
-    def _cache(self) -> Cache:
-        kinds = [type(plugin) for plugin in (self.featuriser, self.reader) if plugin is not None]
-        files = [(source.fingerprint, source.modified) for source in self._sources]
-        key = [__version__, files, self._settings(), list(self.states), list(map(_code, kinds))]
-        return Cache(self.cache_dir, key, kinds)
-
-    def _settings(self) -> dict[str, Any]:
-        """All that the features, and the states and weights from expressions, depend on."""
-        settings = {
-            "top": file_fingerprint(existing(self.top)) if self.top else None,
-            "features": self.featuriser and json.dumps(plugins.dump(self.featuriser)),
-            "reader": self.reader and json.dumps(plugins.dump(self.reader)),
-            "stride": self.stride,
-            "burn_in": self.burn_in,
-            "weights": self._weights and self._weights.text,
-        }
-        for name, expression in self._expressions.items():
-            settings[f"state {name}"] = expression.text
-        for expression in filter(None, [*self._expressions.values(), self._weights]):
-            for quantity in expression.quantities:
-                if quantity.name == "rmsd" and quantity.arguments:
-                    path = existing(str(quantity.arguments[0]))
-                    settings[f"structure {path}"] = file_fingerprint(path)
-        return settings
 
 
 def _featuriser(
@@ -247,19 +180,12 @@ def _featuriser(
     if isinstance(features, str) and features in MOLECULAR:
         return MOLECULAR[features](selection)
     if isinstance(features, str) and "." in features:
-        features = plugins.find_class(features, Featuriser)()
+        features = plugins.create(features, Featuriser)
     if not isinstance(features, Featuriser):
         raise InputError(f"features must be {listing(MOLECULAR)} or a Featuriser, not {features!r}")
     if selection is not None:
         raise InputError(f"give the selection to {type(features).__name__} itself")
     return features
-
-
-def _weight_expression(weights: Any) -> Expression | None:
-    if not isinstance(weights, str):
-        return None
-    names_files = weights.endswith((".npy", ".npz", ".txt", ".dat", ".csv", ".tsv", ".xvg"))
-    return None if names_files else Expression(weights, condition=False)
 
 
 def _whole(value: Any, name: str, least: int) -> int:
@@ -275,24 +201,3 @@ def _time(value: float | str) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _fingerprint(values: Any) -> str:
-    return array_fingerprint(np.array([s.fingerprint for s in per_frame.array_sources(values)]))
-
-
-def _code(kind: type) -> str:
-    """A plugin's source, so that editing it rebuilds the cache."""
-    try:
-        return Path(inspect.getfile(kind)).read_text(errors="replace")
-    except (OSError, TypeError):
-        methods = filter(inspect.isfunction, vars(kind).values())
-        return repr([(method.__code__.co_code, method.__code__.co_consts) for method in methods])
-
-
-def _warn(messages: list[str], most: int = 10) -> None:
-    messages = list(dict.fromkeys(messages))
-    if len(messages) > most:
-        messages[most:] = [f"{len(messages) - most} more warnings about the files are not shown"]
-    for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,19 +1,24 @@
 """Readers turn a file into chunks of raw frames. :func:`read` picks one."""
 
+import warnings
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from isi_lightning.datamodules.readers import molecular
+from isi_lightning.datamodules.readers import colvar, molecular, text
 from isi_lightning.datamodules.readers.arrays import ArrayReader, array_chunks
 from isi_lightning.datamodules.readers.base import Chunk, Reader
+from isi_lightning.datamodules.readers.delimited import DelimitedReader
+from isi_lightning.datamodules.readers.xvg import XvgReader
 from isi_lightning.errors import InputError
 
 __all__ = ["Chunk", "Reader", "read"]
 
 _PICKLES = {".pkl", ".pickle", ".pt", ".pth", ".ckpt", ".joblib"}
+_SPREADSHEETS = {".xls", ".xlsx", ".ods"}
 
 
 def read(
@@ -50,7 +55,15 @@ def reader_for(path: Path, topology: Any = None) -> Reader:
         return molecular.MolecularReader(topology)
     if suffix in _PICKLES:
         raise InputError(f"{path} is a pickle, and pickles are never loaded; use numpy.save")
-    raise InputError(f"{path}: unknown format")
+    if suffix in _SPREADSHEETS:
+        raise InputError(f"{path} is a spreadsheet; save it as CSV")
+    with warnings.catch_warnings(action="ignore"):
+        head = [line.lstrip() for _, line in islice(text.lines(path), 100)]
+    if any(map(colvar.HEADER.match, head)):
+        return colvar.ColvarReader()
+    if suffix == ".xvg" or any(line.startswith("@") for line in head):
+        return XvgReader()
+    return DelimitedReader()
 
 
 def existing(source: str | Path) -> Path:

@@ -24,6 +24,7 @@ class ArrayReader(Reader):
     def chunks(self, path: Path) -> Iterator[Chunk]:
         with _opened(path) as (arrays, dt):
             for array in arrays:
+                _check(array.shape, array.dtype, array.label)
                 if array.width != arrays[0].width:
                     raise InputError(
                         f"{array.label} has {array.width} columns, but {arrays[0].label} has "
@@ -61,7 +62,6 @@ class _StoredArray:
             return npy.read_array(stream, allow_pickle=False)
 
     def chunks(self) -> Iterator[Chunk]:
-        _check(self.shape, self.dtype, self.label)
         if self.fortran:
             mappable = self.label.lower().endswith(".npy")
             array = np.load(self.label, mmap_mode="r") if mappable else self.whole()

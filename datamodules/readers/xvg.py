@@ -1,0 +1,93 @@
+"""GROMACS's xvg files."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from isi_lightning.datamodules.readers import text
+from isi_lightning.datamodules.readers.base import Chunk, Reader, unnamed
+from isi_lightning.datamodules.units import PICOSECONDS
+from isi_lightning.errors import InputError
+
+_LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"', re.IGNORECASE)
+_X_LABEL = re.compile(r'@\s*xaxis\s+label\s+"(.*)"', re.IGNORECASE)
+
+
+class XvgReader(Reader):
+    """Sets are runs, unless each has a legend of its own: then they are columns."""
+
+    def chunks(self, path: Path) -> Iterator[Chunk]:
+        header = _Header(path)
+        sets: list[list[np.ndarray]] = []
+        for values, begins in _blocks(path, header):
+            if sets or len(header.legends) > values.shape[1] - 1:
+                sets += [[]] if begins else []
+                sets[-1].append(values)
+            else:
+                yield header.chunk(values, begins)
+        if sets:
+            first, *others = (np.concatenate(blocks) for blocks in sets)
+            if not all(np.array_equal(other[:, 0], first[:, 0]) for other in others):
+                raise InputError(f"{path}: the sets have their own legends, but different times")
+            yield header.chunk(np.hstack([first, *(other[:, 1:] for other in others)]), True)
+
+
+class _Header:
+    def __init__(self, path: Path) -> None:
+        self.path, self.label = path, ""
+        self.legends: dict[int, str] = {}
+
+    def read(self, line: str) -> None:
+        if legend := _LEGEND.match(line):
+            self.legends[int(legend[1] or legend[2])] = legend[3].strip()
+        elif label := _X_LABEL.match(line):
+            self.label = label[1]
+
+    def chunk(self, values: np.ndarray, begins: bool) -> Chunk:
+        names = [self.legends.get(i) or x for i, x in enumerate(unnamed(values.shape[1] - 1))]
+        scale, unit = self._time_unit()
+        return Chunk(
+            values,
+            text.check_names(self.path, ["time", *names]),
+            named=bool(self.legends),
+            auxiliary=("time",),
+            times=values[:, 0] * scale,
+            time_unit=unit,
+            starts=np.arange(int(begins)),
+        )
+
+    def _time_unit(self) -> tuple[float, str]:
+        # Grace spells µ as an m in its Symbol font.
+        label = re.sub(r"\\xm\\(f\{\}|4|0)|\\8m\\4|\\mu", "u", self.label).lower().strip()
+        unit = re.search(r"[(\[]\s*(\w+)\s*[)\]]", label)
+        if unit and unit[1] in PICOSECONDS:
+            return PICOSECONDS[unit[1]], "ps"
+        if not label or re.match(r"time|t\b|frame|step", label):
+            return 1.0, "frames"
+        raise InputError(f"{self.path} is not a time series: its x axis is {self.label!r}")
+
+
+def _blocks(path: Path, header: _Header) -> Iterator[tuple[np.ndarray, bool]]:
+    """Rows of numbers, and whether they begin a set."""
+    block, width, begins = text.Block(path), 0, True
+    for number, line in text.lines(path):
+        start = line.lstrip("\ufeff \t")[:1]
+        if start in ("@", "&", "#"):
+            if block.lines and start != "#":
+                yield block.parse(width), begins
+                begins = False
+            begins |= start == "&"
+            header.read(line.strip())
+        elif line.isspace():
+            continue
+        elif not line.endswith("\n"):
+            text.warn_unterminated(path, number)
+        else:
+            width = width or len(line.split())
+            if block.add(number, line):
+                yield block.parse(width), begins
+                begins = False
+    if block.lines:
+        yield block.parse(width), begins
