@@ -126,7 +126,7 @@ class Job:
         self, sources: Sequence[Source], outputs: Outputs, folder: Path, workers: int
     ) -> Iterator[dict[str, Any]]:
         # Unlike multiprocessing, joblib neither forks torch's threads nor reruns users' scripts.
-        from joblib import Parallel, delayed
+        from joblib import Parallel, delayed  # type: ignore[import-untyped, unused-ignore]
 
         parts = [folder / f"part{i}" for i in range(len(sources))]
         reports = Parallel(workers, return_as="generator", max_nbytes=None)(
@@ -213,12 +213,14 @@ class Job:
 
 def _workers(sources: Sequence[Source]) -> int:
     """Plain arrays need no parsing, so workers would only write them twice."""
-    from joblib import cpu_count
-
     if not all(isinstance(source.data, Path) for source in sources):
         return 1
     parsed = sum(source.size for source in sources if source.data.suffix != ".npy")
-    return min(cpu_count(), len(sources), _MOST_WORKERS) if parsed > PARALLEL_BYTES else 1
+    if parsed <= PARALLEL_BYTES:
+        return 1
+    from joblib import cpu_count
+
+    return min(cpu_count(), len(sources), _MOST_WORKERS)
 
 
 def _die_with(parent: int) -> None:

@@ -82,7 +82,8 @@ class Timeline:
     ) -> None:
         times = stored.astype(np.float64)
         if not np.isfinite(times).all():
-            raise InputError(f"{chunk.where(int(np.isfinite(times).argmin()))}: the time is NaN")
+            where = chunk.where(int(np.isfinite(times).argmin()))
+            raise InputError(f"{where}: the time or step is not a finite number")
         steps = np.diff(times, prepend=times[0] if self._last_time is None else self._last_time)
         self._last_time = times[-1]
         # Single-precision times grow coarse late in a long run.
@@ -98,8 +99,8 @@ class Timeline:
         self._steps += int(counted.sum())
         self._scatter = max(self._scatter, 2 * np.abs(steps[counted] - step).max(initial=0))
         previous = -1
-        for row in np.flatnonzero(~counted):
-            frame, time = chunk.first + int(row), times[row]
+        for row in np.flatnonzero(~counted).tolist():
+            frame, time = chunk.first + row, times[row]
             uneven = not (begins[row] or even[row])
             self._uneven = (self._uneven * (row == previous + 1) + 1) * uneven
             previous = row

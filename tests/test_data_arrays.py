@@ -132,7 +132,7 @@ def test_bad_settings_name_their_cause(options, message):
         load(X, **options)
 
 
-@pytest.mark.parametrize("stride, burn_in", [(1, 0), (3, 0), (2, 3), (4, 9)])
+@pytest.mark.parametrize("stride, burn_in", [(1, 0), (3, 0), (2, 3), (5, 10)])
 def test_stride_and_burn_in_keep_everything_in_step(stride, burn_in):
     index = np.arange(100.0) ** 2
     files = [index[:60].reshape(6, 10, 1), index[60:63], index[63:]]
@@ -142,13 +142,13 @@ def test_stride_and_burn_in_keep_everything_in_step(stride, burn_in):
     states = {
         "A": "x0 % 3 == 0",
         "B": lambda x: x[:, 0] % 6 == 1,
-        "C": [file % 24 == 4 for file in files],
+        "C": [file % 24 == 16 for file in files],
     }
     data = load(files, stride=stride, burn_in=burn_in, states=states, weights=index, dt="1fs")
     frames = data.frames
     assert frames.run_lengths.tolist() == [len(run) for run in expected]
     assert np.array_equal(frames.features[:, 0], kept) and np.array_equal(frames.weights, kept)
-    for name, (modulus, rest) in {"A": (3, 0), "B": (6, 1), "C": (24, 4)}.items():
+    for name, (modulus, rest) in {"A": (3, 0), "B": (6, 1), "C": (24, 16)}.items():
         assert np.array_equal(frames.states[name], kept % modulus == rest)
     assert frames.dt == pytest.approx(stride / 1000)
     assert data.encoder.unstored_states == ["B", "C"]

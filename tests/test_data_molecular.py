@@ -75,6 +75,8 @@ def test_dcd_needs_a_time_step_and_a_topology(peptide):
         load("a.dcd", "4ps", top="top.pdb")
     data = load("*.dcd", "4ps", top="top.pdb", dt="2ps")
     assert (data.lag_frames, data.frames.run_lengths.tolist()) == (2, [40, 40])
+    joined = load(md.load(["a.dcd", "b.dcd"], top="top.pdb")).frames
+    assert (joined.time_unit, joined.run_lengths.tolist()) == ("frames", [40, 40])
 
 
 @pytest.mark.parametrize("start, dt", [(0, 0.1), (1e5, 0.1), (1e6, 0.2), (4e6, 2.2)])
@@ -199,6 +201,7 @@ def test_caps_inside_residues_and_solvent(data_dir):
     """The same structure, in water with CHARMM's caps and dry with ACE and NME."""
     wet, dry = (md.load(data_dir / "aib9" / name) for name in ("solvated.gro", "aib9.pdb"))
     wet, dry = wet[[0, 0]], dry[[0, 0]]
+    wet.time = dry.time = np.arange(2.0)
     wet.xyz = (wet.xyz + 1.9) % 3.7
     frames = load(wet).frames
     assert frames.feature_names == load(dry).frames.feature_names and frames.features.shape[1] == 36

@@ -199,6 +199,11 @@ def test_time_step_and_run_columns_are_not_features(load):
     assert runs(load("run,a\nx,1\nx,2\ny,3\ny,4\n", name=".csv")) == [[1, 2], [3, 4]]
 
 
+def test_a_column_of_words_is_left_out(load):
+    with pytest.warns(InputWarning, match="note holds words"):
+        assert runs(load("note,a\nfirst try,1\n,2\nok,3\n", name=".csv")) == [[1, 2, 3]]
+
+
 def test_an_unnamed_column_that_looks_like_time_is_pointed_out(tmp_path):
     np.savetxt(tmp_path / "a.dat", [(0.1 * i, i % 2) for i in range(30)])
     with pytest.warns(InputWarning, match="x0 rises evenly, like a time"):
@@ -210,15 +215,18 @@ def test_an_unnamed_column_that_looks_like_time_is_pointed_out(tmp_path):
     [
         ("a,b\n1,2\n3,\n5,6\n", "frame 1, column b: the value is NaN, empty or not a number"),
         ("a,b\n1,2\n3,4\n5,6,7\n8,9\n", "line 4: 3 values, where 2 are expected"),
+        ("a,b\n1,2\n#N/A,4\n5,6\n", "frame 1, column a"),
+        ("a,b\n#DIV/0!,2\n3,4\n5,6\n", "frame 0, column a"),
+        ("a,b\n1 nm,2\n3 nm,4\n", "frame 0, column a"),
         ("a,a\n1,2\n3,4\n", "two columns named 'a'"),
         ("a;b\n1,234;2\n3,456;4\n", "decimals or thousands"),
         ("a;b\n1.234;2,5\n3.456;4,5\n", "decimals or thousands"),
         ("a\n0,25\n0,75\n", "header names 1 of 2 columns"),
         ("just words\n", "no rows of numbers"),
-        ("", "holds no frames"),
+        ("", "is empty"),
         (bytes(range(256)), "is not text"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_bad_tables(load, content, message):
     with pytest.raises(InputError, match=message):

@@ -31,6 +31,8 @@ def read(
     try:
         if is_path:
             path = existing(source)
+            if path.is_file() and not path.stat().st_size:
+                raise InputError(f"{label} is empty")
             chunks = (reader or reader_for(path, topology)).chunks(path)
         elif hasattr(source, "xyz"):
             chunks = molecular.trajectory_chunks(source)

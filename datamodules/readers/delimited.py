@@ -1,6 +1,7 @@
 """CSV, TSV and tables separated by white space."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from isi_lightning.datamodules.readers import text
-from isi_lightning.datamodules.readers.base import Chunk, Reader, unnamed
+from isi_lightning.datamodules.readers.base import Chunk, Reader, listing, unnamed
 from isi_lightning.datamodules.readers.dialect import Dialect, is_blank, is_comment, sniff
 from isi_lightning.datamodules.units import PICOSECONDS
 
@@ -52,7 +53,7 @@ class _Table:
         self.path, self.dialect, self.restarted = path, dialect, False
         header = dialect.header or unnamed(dialect.width)
         self.names = text.check_names(path, [n or f"unnamed{i}" for i, n in enumerate(header)])
-        words = [name.lower() for name in header]
+        words = [unicodedata.normalize("NFKC", name).lower() for name in header]
         # "t" may also be a coordinate, so it counts only in the first place.
         times = [i for i, w in enumerate(words) if _TIME.fullmatch(w) and (w != "t" or i == 0)]
         counters = [i for i, word in enumerate(words) if word in _COUNTERS]
@@ -64,7 +65,10 @@ class _Table:
             if unit in PICOSECONDS:
                 self.scale, self.unit = PICOSECONDS[unit], "ps"
         others = [i for i, word in enumerate(words) if word in ("", "unnamed: 0")]
-        self.auxiliary = tuple(self.names[i] for i in times + counters + self.labels + others)
+        others += times + counters + self.labels
+        if remarks := [self.names[i] for i in dialect.words if i not in others]:
+            text.warn(f"{path}: the column {listing(remarks)} holds words, and is not a feature")
+        self.auxiliary = (*(self.names[i] for i in others), *remarks)
         self._last_label: list | None = None
 
     def chunk(self, block: text.Block) -> Chunk:

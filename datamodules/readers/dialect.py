@@ -4,25 +4,33 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice, zip_longest
 from pathlib import Path
 
 from isi_lightning.datamodules.readers.text import to_number
 from isi_lightning.errors import InputError
 
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|[A-Z/0]+[!?])")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass
 class Dialect:
-    """``delimiter`` is ``None`` for white space. ``first`` counts the lines before the data."""
+    """How a table is written.
+
+    Attributes:
+        delimiter: ``None`` for white space.
+        first: the number of lines before the data.
+        words: the columns that hold words, and no digits.
+    """
 
     delimiter: str | None
     decimal_comma: bool = False
     width: int = 0
     first: int = 0
     header: list[str] | None = None
+    words: tuple[int, ...] = ()
 
     def split(self, line: str) -> list[str]:
         if '"' not in line:
@@ -48,7 +56,7 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%"))
+    return line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def sniff(path: Path, head: list[tuple[int, str]]) -> Dialect:
@@ -89,7 +97,10 @@ def sniff(path: Path, head: list[tuple[int, str]]) -> Dialect:
     dialect.width = len(dialect.header) if dialect.header else usual
     if dialect.header and dialect.delimiter == "," and dialect.width < usual:
         raise InputError(_too_few_names(path, head[dialect.first][0], dialect.width, usual))
-    dialect.decimal_comma = _has_decimal_commas(path, rows[dialect.first :])
+    body_rows = [rows[i] for i in data if i >= dialect.first]
+    dialect.decimal_comma = _has_decimal_commas(path, body_rows)
+    columns = islice(zip_longest(*body_rows, fillvalue=""), dialect.width)
+    dialect.words = tuple(i for i, cells in enumerate(columns) if _are_words(cells))
     return dialect
 
 
@@ -99,6 +110,11 @@ def _is_number(cell: str) -> bool:
 
 def _has_number(cells: list[str]) -> bool:
     return any(map(_is_number, cells))
+
+
+def _are_words(cells: tuple[str, ...]) -> bool:
+    joined = "".join(cells)
+    return bool(joined) and not re.search(r"\d", joined) and not any(map(_is_number, cells))
 
 
 def _fits(dialect: Dialect, body: list[str]) -> bool:

@@ -95,9 +95,14 @@ class MolecularReader(Reader):
 
 
 def trajectory_chunks(trajectory: Any) -> Iterator[Chunk]:
-    """Chunks of an ``mdtraj.Trajectory``. Its default times, 0, 1, 2, …, count as none."""
-    timed = not np.array_equal(trajectory.time, np.arange(len(trajectory)))
-    yield _chunk(trajectory, timed)
+    """An ``mdtraj.Trajectory`` as one chunk.
+
+    The times that mdtraj makes up are integers. They give no time step, but show where runs
+    were joined.
+    """
+    chunk = _chunk(trajectory, timed=True)
+    chunk.time_unit = "ps" if trajectory.time.dtype.kind == "f" else "frames"
+    yield chunk
 
 
 def load_structure(path: str | Path, topology_only: bool = False) -> Any:
