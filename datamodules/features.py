@@ -135,6 +135,7 @@ class _OfWholeMolecules(Featuriser):
         self.atoms = atoms
         self.labels = [atom_label(sample.topology, atom) for atom in atoms]
         self.tree = geometry.bond_tree(sample, atoms)
+        self.twins = geometry.find_twins(sample, self.tree, atoms)
 
     def atoms_used(self) -> list[int]:
         return self.tree["atoms"]
@@ -153,11 +154,12 @@ class Cartesian(_OfWholeMolecules):
             raise InputError(f"alignment needs three atoms, and {len(atoms)} are selected")
         check_count(3 * len(atoms), f"the coordinates of {len(atoms):,} atoms are", _FEWER_ATOMS)
         self._fit_atoms(sample, atoms)
+        sample = geometry.order_twins(sample, self.twins)
         mean = geometry.mean_structure(geometry.whole(sample, self.tree, atoms))
         self.reference = mean.round(5).tolist()
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
-        xyz = geometry.whole(chunk, self.tree, self.atoms)
+        xyz = geometry.whole(geometry.order_twins(chunk, self.twins), self.tree, self.atoms)
         return geometry.align(xyz, np.array(self.reference)).reshape(len(chunk), -1)
 
     def describe(self) -> list[dict[str, Any]]:
@@ -185,7 +187,7 @@ class Distances(_OfWholeMolecules):
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
         pairs = np.array(self.atoms)[np.transpose(np.triu_indices(len(self.atoms), 1))]
-        return geometry.distances(chunk, self.tree, pairs)
+        return geometry.distances(geometry.order_twins(chunk, self.twins), self.tree, pairs)
 
     def describe(self) -> list[dict[str, Any]]:
         return [
