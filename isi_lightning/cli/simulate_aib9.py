@@ -12,7 +12,7 @@ import mdtraj
 import numpy as np
 from tqdm import tqdm
 
-from isi_lightning.cli.simulate_files import whole_file
+from isi_lightning.atomic import whole_file
 from isi_lightning.datamodules.units import parse_time
 from isi_lightning.errors import InputError
 from isi_lightning.systems import aib9

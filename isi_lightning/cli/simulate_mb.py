@@ -5,7 +5,7 @@ import shlex
 
 import numpy as np
 
-from isi_lightning.cli.simulate_files import whole_file
+from isi_lightning.atomic import whole_file
 from isi_lightning.errors import InputError
 from isi_lightning.systems import MullerBrown
 

@@ -1,4 +1,4 @@
-"""How simulations reach the disk: whole or not at all."""
+"""How files reach the disk: whole or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -7,11 +7,13 @@ from pathlib import Path
 
 from isi_lightning.errors import InputError
 
+PARTIAL_FILES = ".*.partial"
+
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """A hidden file to write, which takes the name ``path`` once it is complete."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name[:60]}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -24,3 +26,8 @@ def whole_file(path: Path) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with whole_file(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)

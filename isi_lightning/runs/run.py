@@ -1,0 +1,152 @@
+"""A run, opened: its numbers, and its solution as a function of trajectories."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from isi_lightning.datamodules.encoding import Encoder
+from isi_lightning.errors import InputError
+from isi_lightning.runs.layout import Layout, config_version
+from isi_lightning.runs.storage import check_version, read_json, read_tensors
+from isi_lightning.solution import Solution
+
+if TYPE_CHECKING:
+    from isi_lightning.datamodules import PairDataModule
+
+# Where RunFolder puts its entry in a checkpoint.
+CHECKPOINT_KEY = "isi_run"
+_ROWS = 16_384
+
+
+@dataclass
+class Run:
+    """Call it on a trajectory. It needs neither the training data nor a Trainer.
+
+    Attributes:
+        solution: the fitted function of features.
+        solutions: every fitted function by name; a rate has three.
+        encoder: turns trajectories into features and states. It is ``None`` if the DataModule
+            gave no encoding, and the run then takes arrays of features.
+    """
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+    history: list[dict[str, Any]] = field(repr=False)
+    solution: Solution = field(repr=False)
+    solutions: dict[str, Solution] = field(repr=False)
+    encoder: Encoder | None = field(repr=False)
+
+    def __call__(self, source: Any, top: str | Path | None = None, part: str | None = None) -> Any:
+        """A value per frame, or k for a spectrum, with the boundary values applied.
+
+        Args:
+            source: a path, an ``mdtraj.Trajectory``, or an array or tensor of raw columns.
+                A 3-D array gives runs × frames. A tensor gives a tensor.
+            top: the file's own topology, if its atoms are not those of training.
+            part: a key of ``solutions``; by default the main one.
+        """
+        if isinstance(source, torch.Tensor):
+            return torch.from_numpy(self(source.detach().cpu().double().numpy(), top, part))
+        values = np.concatenate(list(self.stream(source, top, part)))
+        return values.reshape(*self.leading_shape(source), *values.shape[1:])
+
+    def stream(
+        self, source: Any, top: str | Path | None = None, part: str | None = None
+    ) -> Iterator[np.ndarray]:
+        """The same values in consecutive chunks, for files larger than memory."""
+        if part is not None and part not in self.solutions:
+            raise InputError(f"{self.folder} has no {part!r}, only {', '.join(self.solutions)}")
+        solution = self.solution if part is None else self.solutions[part]
+        for features, states in self._encode(source, top):
+            for start in range(0, len(features), _ROWS):
+                rows = slice(start, start + _ROWS)
+                masks = {name: torch.from_numpy(mask[rows]) for name, mask in states.items()}
+                with torch.no_grad():
+                    values = solution(torch.from_numpy(features[rows]), masks or None)
+                yield values.numpy()
+
+    def leading_shape(self, source: Any) -> tuple[int, ...]:
+        """``(runs, frames)`` for a 3-D array, else ``(-1,)``."""
+        return self.encoder.leading_shape(source) if self.encoder else np.shape(source)[:-1]
+
+    def datamodule(self) -> "PairDataModule":
+        """The training data, read again as ``config.yaml`` describes them, and set up."""
+        import yaml
+        from jsonargparse import ArgumentError, ArgumentParser
+
+        from isi_lightning.datamodules import PairDataModule
+
+        path = Layout(self.folder).config
+        if not path.is_file():
+            raise InputError(f"{self.folder} has no config.yaml, so its data cannot be found")
+        check_version(config_version(path) or 1, path)
+        parser = ArgumentParser(exit_on_error=False)
+        parser.add_subclass_arguments(PairDataModule, "data")
+        try:
+            config = parser.parse_object({"data": yaml.safe_load(path.read_bytes())["data"]})
+        except (ArgumentError, yaml.YAMLError, KeyError, TypeError) as error:
+            raise InputError(f"{path} does not describe the data: {error}") from None
+        data = parser.instantiate(config).data
+        data.prepare_data()
+        data.setup("fit")
+        return data
+
+    def _encode(self, source: Any, top: str | Path | None) -> Iterator[tuple[np.ndarray, dict]]:
+        if self.encoder is None:
+            if isinstance(source, str | Path):
+                raise InputError(f"{self.folder} stores no featuriser: give it arrays of features")
+            yield np.array(source, np.float32).reshape(-1, np.shape(source)[-1]), {}
+            return
+        for features, states in self.encoder.encode(source, top):
+            if states:  # those given as functions or masks are not stored, so hold no frame
+                states |= {n: np.zeros(len(features), bool) for n in self.encoder.unstored_states}
+            yield features, states
+
+
+def load(path: str | Path) -> Run:
+    """Open a run folder, or one of its checkpoints."""
+    layout = Layout(path)
+    if layout.folder.is_file() and layout.folder.suffix == ".ckpt":
+        file, stored = layout.folder, read_tensors(layout.folder).get(CHECKPOINT_KEY)
+        if not isinstance(stored, dict):
+            raise InputError(
+                f"{file} is not from a run folder: open it with "
+                "SubspaceIteration.load_from_checkpoint"
+            )
+        return _opened(file.absolute().parent.parent, stored, file)
+    if not layout.summary.is_file():
+        raise InputError(_why_not(layout))
+    summary = read_json(layout.summary, dict)
+    check_version(summary.get("format_version"), layout.summary)
+    records = {"summary": summary, "history": read_json(layout.history, list)}
+    return _opened(layout.folder, read_tensors(layout.solution) | records, layout.solution)
+
+
+def _opened(folder: Path, stored: dict[str, Any], file: Path) -> Run:
+    check_version(stored.get("format_version"), file)
+    try:
+        solutions = {name: Solution.from_stored(s) for name, s in stored["solutions"].items()}
+        for solution in solutions.values():
+            solution.eval()
+        encoder = Encoder.from_json(stored["encoding"]) if stored["encoding"] else None
+        main = solutions[stored["main"]]
+        return Run(folder, stored["summary"], stored["history"], main, solutions, encoder)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{file} is damaged: {error!r}") from None
+
+
+def _why_not(layout: Layout) -> str:
+    if checkpoints := layout.checkpoints():
+        return (
+            f"the run in {layout.folder} is not finished. Repeat its command with --resume, "
+            f"or give {checkpoints[0]} to use the solution so far"
+        )
+    if layout.folder.exists():
+        return f"{layout.folder} is not a run folder: it has no summary.json"
+    return f"{layout.folder}: no such run folder"
