@@ -1,10 +1,16 @@
 """The DataModule that every data source builds on: held-out runs and a stream of pairs."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule
 
+from isi_lightning.datamodules.sampling import Sampler
+from isi_lightning.errors import InputError
 from isi_lightning.frames import Frames
+from isi_lightning.paths import Paths
 from isi_lightning.references import Reference
 
 
@@ -20,6 +26,8 @@ class PairDataModule(LightningDataModule):
 
     def __init__(self, held_out: float = 0.15) -> None:
         super().__init__()
+        if not 0 <= held_out <= 0.5:
+            raise InputError(f"held_out must be a share from 0 to 0.5, not {held_out}")
         self.held_out = held_out
 
     def load(self) -> None:
@@ -38,6 +46,81 @@ class PairDataModule(LightningDataModule):
         """An exact answer to score against. It never steers training."""
         return None
 
+    def describe(self) -> str:
+        """What was understood of the input."""
+        return f"{len(self.frames):,} frames in {len(self.frames.run_lengths):,} runs"
+
     def setup(self, stage: str) -> None:
         if not hasattr(self, "frames"):
             self.load()
+        place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        self._sampler = Sampler(self.frames, self.lag_frames, self.held_out, *place)
+        self._kept: dict[str, Paths] = {}
+
+    def is_held_out(self, frame_indices: np.ndarray) -> np.ndarray:
+        return self._sampler.is_held_out(np.asarray(frame_indices))
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether one working set holds all the data, which then stay on the device."""
+        return self._sampler.is_resident
+
+    @property
+    def n_groups(self) -> int:
+        """How many groups of whole runs, or blocks, the error bars resample."""
+        return self._sampler.n_groups
+
+    def working_set(self, iteration: int) -> Paths:
+        """This rank's frames for one outer iteration. Their number does not grow with the data."""
+        if self.is_resident:
+            return self._keep("working", lambda: self._sampler.working_set(0))
+        return self._sampler.working_set(iteration).to(self._device)
+
+    def all_paths(self) -> Iterator[Paths]:
+        """This rank's share of all pairs, in one block or more."""
+        if self.is_resident:
+            yield self.working_set(0)
+        else:
+            yield from (paths.to(self._device) for paths in self._sampler.all_paths())
+
+    def probe(self) -> Paths:
+        """A small sample of single frames, the same on every rank."""
+        return self._keep("probe", self._sampler.probe)
+
+    def train_dataloader(self) -> "_OneBatch":
+        # The module's own counter, since Lightning's epoch number can slip on resuming.
+        def iteration() -> int:
+            return getattr(self.trainer and self.trainer.lightning_module, "outer_count", 0)
+
+        return _OneBatch(lambda: self.working_set(iteration()))
+
+    def val_dataloader(self) -> "_OneBatch":
+        return _OneBatch(lambda: self._keep("working", lambda: self._sampler.working_set(0)))
+
+    def test_dataloader(self) -> "_OneBatch":
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> Iterator[Paths]:
+        return self._sampler.in_order()
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def _keep(self, name: str, read: Callable[[], Paths]) -> Paths:
+        if name not in self._kept:
+            self._kept[name] = read().to(self._device)
+        return self._kept[name]
+
+
+class _OneBatch:
+    """Not a DataLoader: Lightning would give that a sampler, which pads ranks with repeats."""
+
+    def __init__(self, batch: Callable[[], Paths]) -> None:
+        self._batch = batch
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[Paths]:
+        yield self._batch()

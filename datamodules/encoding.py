@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from isi_lightning.datamodules import plugins, quantities
+from isi_lightning import plugins
+from isi_lightning.datamodules import quantities
 from isi_lightning.datamodules.expressions import Expression, Ranges
 from isi_lightning.datamodules.extract import write_frames
 from isi_lightning.datamodules.features import Backbone, Columns, Featuriser, check_count

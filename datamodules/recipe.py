@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from isi_lightning import __version__
-from isi_lightning.datamodules import checks, per_frame, plugins
+from isi_lightning import __version__, plugins
+from isi_lightning.datamodules import checks, per_frame
 from isi_lightning.datamodules.cache import Cache
 from isi_lightning.datamodules.encoding import Encoder
 from isi_lightning.datamodules.expressions import Expression

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from isi_lightning.datamodules import checks, per_frame, plugins
+from isi_lightning import plugins
+from isi_lightning.datamodules import checks, per_frame
 from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.datamodules.encoding import Encoder
 from isi_lightning.datamodules.features import MOLECULAR, Columns, Featuriser

@@ -1,6 +1,8 @@
 """Slow modes, committors, first passage times and rates by inexact subspace iteration."""
 
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 # Python started in a checkout finds this bare folder before any installed copy. The mapped
 # folders (datamodules, callbacks, configs) are then its siblings.
@@ -9,3 +11,29 @@ if (_checkout / "pyproject.toml").is_file() and (_checkout / "datamodules").is_d
     __path__.append(str(_checkout))
 
 __version__ = "0.1.0"
+
+# Imported on first use, so that `isi --help` does not wait for torch.
+_HOMES = {
+    "SubspaceIteration": "module",
+    "Spectrum": "problems",
+    "Prediction": "problems",
+    "Committor": "problems",
+    "MFPT": "problems",
+    "Stationary": "problems",
+    "BackwardCommittor": "problems",
+    "Rate": "problems",
+    "Network": "networks",
+    "MLP": "networks",
+    "Inner": "settings",
+    "Outer": "settings",
+    "Additions": "settings",
+    "InputError": "errors",
+    "load": "runs",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

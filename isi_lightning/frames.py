@@ -33,3 +33,11 @@ class Frames:
     @property
     def run_lengths(self) -> np.ndarray:
         return np.diff(self.offsets)
+
+    def crossings(self, state: str) -> tuple[int, int]:
+        """How often a run steps into a state, and out of it."""
+        inside = self.states[state]
+        steps = np.flatnonzero(inside[1:] != inside[:-1]) + 1
+        steps = steps[~np.isin(steps, self.offsets)]
+        entries = int(np.count_nonzero(inside[steps]))
+        return entries, len(steps) - entries

@@ -1,4 +1,4 @@
-"""Storing featurisers and readers as JSON, and finding their classes again."""
+"""Storing plugins as JSON, and finding their classes again."""
 
 import json
 from collections.abc import Iterable

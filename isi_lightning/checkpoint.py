@@ -1,0 +1,45 @@
+"""What a checkpoint records beside the weights, and the refusal to resume something else."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from isi_lightning.errors import InputError
+
+KEY = "isi_lightning"
+FORMAT_VERSION = 1
+
+
+def record_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    record = checkpoint.get(KEY)
+    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+        raise InputError("the checkpoint was not written by isi-lightning")
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"the checkpoint has format version {record['format_version']}, newer than this "
+            f"release reads ({FORMAT_VERSION}); upgrade isi-lightning"
+        )
+    return record
+
+
+def refuse_differences(kind: str, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    before, now = _flat(stored), _flat(given)
+    differences = [
+        f"{name} was {before.get(name, 'absent')} and is now {now.get(name, 'absent')}"
+        for name in before | now
+        if before.get(name) != now.get(name)
+    ]
+    if differences:
+        more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
+        raise InputError(
+            f"the checkpoint was made with other {kind}: {'; '.join(differences[:4])}{more}"
+        )
+
+
+def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in nested.items():
+        if isinstance(value, Mapping):
+            flat |= _flat(value, prefix if name == "attributes" else f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = value
+    return flat

@@ -1,0 +1,92 @@
+"""The small dense problems of the outer step, as pure float64 functions of sums over pairs."""
+
+import numpy as np
+
+
+def orthonormaliser(gram: np.ndarray) -> np.ndarray:
+    """R⁻¹ of the QR factorisation Φ = QR, from ΦᵀΦ. It stays finite if the rank collapses."""
+    norms = _norms(gram)
+    correlation = gram / np.outer(norms, norms) + 1e-12 * np.eye(len(gram))
+    return np.triu(np.linalg.inv(np.linalg.cholesky(correlation).T)) / norms[:, None]
+
+
+def independence(gram: np.ndarray) -> float:
+    """1 for orthogonal functions, and 0 for linearly dependent ones."""
+    norms = _norms(gram)
+    return float(np.linalg.eigvalsh(gram / np.outer(norms, norms)).min(initial=1.0))
+
+
+def refit_triangle(gram: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndarray:
+    """The upper-triangular K that minimises ‖ΦK − T‖² + ridge·‖K − diag K‖², from ΦᵀΦ and ΦᵀT."""
+    triangle = np.zeros_like(gram)
+    for i in range(len(gram)):
+        penalty = np.diag([ridge] * i + [0.0])
+        triangle[: i + 1, i] = solve(gram[: i + 1, : i + 1] + penalty, cross[: i + 1, i])
+    return triangle
+
+
+def eigenpairs(c0: np.ndarray, c_lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Λ and the columns W of C^τ W = C⁰ W Λ, as :func:`dominant_first` orders them."""
+    return dominant_first(solve(c0, c_lag))
+
+
+def dominant_first(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues by falling modulus, and real eigenvectors.
+
+    A complex pair comes with its positive imaginary part first. Its two columns are the real and
+    the imaginary part of that eigenvalue's vector.
+    """
+    values, vectors = np.linalg.eig(matrix)
+    order = np.lexsort((-values.imag, -np.abs(values)))
+    values, vectors = values[order].astype(complex), vectors[:, order]
+    return values, np.where(values.imag < 0, -vectors.imag, vectors.real)
+
+
+def solve_with_memory(correlations: np.ndarray) -> np.ndarray:
+    """Algorithm 3: the weights of the trial functions in a prediction.
+
+    Args:
+        correlations: times × tests × (1 + trials), at the times 0, τ_mem, …, τ. Column 0 holds the
+            guess at the stopped time plus the reward so far. With two times there is no memory,
+            and this is the plain Galerkin solve.
+    """
+    times, n, _ = correlations.shape
+    c = np.zeros((times, n + 1, n + 1))
+    c[:, 0, 0], c[:, 1:] = 1, correlations
+    propagators = [solve(c[0], matrix) for matrix in c]
+    step = c[1] - c[0]
+    kernels: list[np.ndarray] = []
+    for s in range(times - 2):
+        remembered = sum(kernels[j] @ propagators[s - j] for j in range(s))
+        kernels.append(c[s + 2] - c[s + 1] - step @ propagators[s + 1] - remembered)
+    total = step + sum(kernels)
+    return solve(total[1:, 1:], -total[1:, 0])
+
+
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A linear solve that gives a least-squares answer, not an error, for a singular matrix."""
+    rows = _nonzero(np.abs(matrix).max(axis=1, initial=0))
+    scaled = matrix / rows[:, None]
+    columns = _nonzero(np.abs(scaled).max(axis=0, initial=0))
+    answer = np.linalg.lstsq(scaled / columns, (right.T / rows).T, rcond=1e-13)[0]
+    return (answer.T / columns).T
+
+
+def slow_directions(c00: np.ndarray, c01: np.ndarray, c11: np.ndarray, n: int) -> np.ndarray:
+    """The n linear functions most correlated with the future, each scaled by that correlation."""
+    before, after = _whitener(c00), _whitener(c11)
+    directions, correlations, _ = np.linalg.svd(before.T @ c01 @ after)
+    return before @ (directions * correlations)[:, :n]
+
+
+def _whitener(covariance: np.ndarray) -> np.ndarray:
+    variances, axes = np.linalg.eigh(covariance)
+    return axes / np.sqrt(variances.clip(min=0) + 1e-6)
+
+
+def _norms(gram: np.ndarray) -> np.ndarray:
+    return np.sqrt(_nonzero(np.diag(gram)))
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1.0)
