@@ -1,0 +1,67 @@
+"""Progress as plain lines, which read as well in a job's log as in a terminal."""
+
+import math
+import time
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+
+_SHOWN = {
+    "change": "change",
+    "held_out_residual": "held-out residual",
+    "mfpt": "MFPT",
+    "timescales": "slowest timescale",
+}
+
+
+class Progress(ProgressBar):
+    """Prints what the data are, then outer iterations, at most one in ``seconds``."""
+
+    def __init__(self, seconds: float = 1.0) -> None:
+        super().__init__()
+        self.seconds = seconds
+        self._enabled = True
+        self._started, self._printed, self._stage = 0.0, -math.inf, ""
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        if self._enabled:
+            print(*args, **{"flush": True, **kwargs})
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage == "fit" and hasattr(trainer.datamodule, "describe"):
+            self.print(trainer.datamodule.describe())
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._started = time.monotonic()
+        devices = f"{trainer.world_size} × {pl_module.device.type.upper()}"
+        done = len(pl_module.history)
+        if pl_module.finished:
+            self.print("\nThe run had already finished.")
+        else:
+            verb = f"Resuming after iteration {done}" if done else "Training"
+            self.print(f"\n{verb} on {devices}")
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not pl_module.history:
+            return
+        now, record = time.monotonic(), pl_module.history[-1]
+        stage = f"{record['part']}, {record['stage']}".replace("_", " ")
+        if now - self._printed < self.seconds and stage == self._stage and not pl_module.finished:
+            return
+        self._printed, self._stage = now, stage
+        numbers = []
+        for key, label in _SHOWN.items():
+            value = record.get(key)
+            value = next(iter(value), None) if isinstance(value, list) else value
+            if value is not None:
+                numbers.append(f"{label} {value:.3g}")
+        head = f"{now - self._started:5.0f} s  iteration {len(pl_module.history):<3} {stage}"
+        self.print(f"{head}: {', '.join(numbers)}")

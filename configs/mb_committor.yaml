@@ -1,0 +1,11 @@
+# The Müller–Brown committor, with default settings.
+trainer:
+  check_val_every_n_epoch: 5
+model:
+  problem: isi_lightning.Committor
+data:
+  class_path: isi_lightning.datamodules.MullerBrownDataModule
+  init_args:
+    beta: 2
+    steps: 100
+    stop: [A, B]

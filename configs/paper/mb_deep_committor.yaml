@@ -1,0 +1,38 @@
+# The committor across a deep intermediate: the plain algorithm, with the hyperparameters in
+# Table I of Strahan et al. (2023), arXiv:2303.12534.
+model:
+  problem: isi_lightning.Committor
+  k: 2
+  network:
+    class_path: isi_lightning.MLP
+    init_args: {depth: 6, width: 64, activation: relu}
+  link: isi_lightning.links.Sigmoid  # the softplus loss
+  damping:
+    class_path: isi_lightning.damping.InverseSqrt
+    init_args: {sigma: 0}
+  inner:
+    steps: 5000
+    batch_size: 2000
+    learning_rate: 1e-3
+    regularisation: 0
+  outer:
+    iterations: 4
+    refinement: 10
+    memory: 4
+  additions:
+    coarse_start: false
+    adjoint_tests: false
+    restart: false
+    slow_inputs: false
+    tail_weights: false
+    taper: false
+    annealing: false
+    short_lag: false
+data:
+  class_path: isi_lightning.datamodules.MullerBrownDataModule
+  init_args:
+    beta: 2
+    deep: true
+    steps: 1000
+    lag: 4
+    stop: [A, B]

@@ -1,0 +1,230 @@
+"""LightningCLI, with a run folder. Every command that trains comes through here."""
+
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jsonargparse import ActionYesNo, ArgumentError
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from isi_lightning.atomic import whole_file
+from isi_lightning.callbacks.progress import Progress
+from isi_lightning.callbacks.run_folder import RunFolder
+from isi_lightning.callbacks.signals import Interrupted
+from isi_lightning.cli import ranks
+from isi_lightning.cli.absolute import absolute_paths
+from isi_lightning.cli.folders import default_folder, run_of
+from isi_lightning.cli.verdict import verdict
+from isi_lightning.datamodules import PairDataModule
+from isi_lightning.errors import InputError
+from isi_lightning.module import SubspaceIteration
+from isi_lightning.runs.checkpoints import CheckedIO, last_good
+from isi_lightning.runs.layout import Layout, config_version
+from isi_lightning.runs.storage import check_version, read_json
+
+_TRAINER_DEFAULTS = {
+    "devices": 1,
+    "max_epochs": -1,
+    "log_every_n_steps": 1,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+# These belong to one invocation. A saved config that had them would not repeat the run.
+_NOT_SAVED = ("config", "out", "resume", "overwrite", "ckpt_path", "trainer.default_root_dir")
+
+
+def launch(command: str, args: list[str] | dict[str, Any], configs: Sequence[Path] = ()) -> None:
+    """Run ``command`` on command-line words, or on a config. ``configs`` are the files named."""
+    for path in configs:
+        check_version(config_version(path) or 1, path)
+    with _quiet_lightning():
+        try:
+            _CLI(command, args, configs)
+        except (ArgumentError, MisconfigurationException) as error:
+            raise InputError(" ".join(str(error).split())) from None
+
+
+class _CLI(LightningCLI):
+    def __init__(self, command: str, args: Any, configs: Sequence[Path]) -> None:
+        self.command, self.configs = command, configs
+        super().__init__(
+            SubspaceIteration,
+            PairDataModule,
+            subclass_mode_data=True,
+            save_config_callback=None,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_kwargs={
+                "prog": "isi",
+                "exit_on_error": False,
+                command: {"exit_on_error": False},
+            },
+            args={command: args} if isinstance(args, dict) else [command, *args],
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the chosen one, as each takes time to build. Pickles cannot be switched on."""
+        return {self.command: LightningCLI.subcommands()[self.command] | {"weights_only"}}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        if self.command in ("fit", "predict"):
+            parser.add_argument("--out", type=str | None, help="Where to write.")
+            parser.add_argument("--overwrite", action=ActionYesNo, help="Replace what is there.")
+        if self.command == "fit":
+            parser.add_argument("--resume", action=ActionYesNo, help="Continue the run there.")
+        between = "The least time between the checkpoints of a fit."
+        parser.add_argument("--checkpoint_seconds", type=float, default=5.0, help=between)
+
+    @property
+    def options(self) -> Any:
+        return self.config[self.command]
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would let the checkpoint's settings beat the command line's, silently."""
+
+    def before_instantiate_classes(self) -> None:
+        options = self.options
+        if options.data.get("init_args"):
+            for name, value in absolute_paths(vars(options.data.init_args)).items():
+                options.data.init_args[name] = value
+        if self.command == "fit":
+            self._choose_folder()
+        elif options.ckpt_path in (None, "last", "best"):
+            run = run_of(self.configs)
+            if not (run and (path := last_good(run))):
+                raise InputError("give --ckpt_path FILE, or the config.yaml in a run's folder")
+            options.ckpt_path = str(path)
+        if options.ckpt_path:
+            CheckedIO().load_checkpoint(options.ckpt_path)
+
+    def _choose_folder(self) -> None:
+        options = self.options
+        if options.ckpt_path in ("last", "best"):
+            options.ckpt_path, options.resume = None, True
+        folder = options.out or options.trainer.default_root_dir
+        reuse = options.resume or options.overwrite
+        saved = options.clone()
+        for key in _NOT_SAVED:
+            saved.pop(key, None)
+        saves = options.trainer.enable_checkpointing is not False
+        self.run_folder = RunFolder(
+            folder or default_folder(self.configs, options.ckpt_path, reuse),
+            options.resume,
+            options.overwrite,
+            options.checkpoint_seconds if saves else None,
+            self._parser("fit").dump(saved, skip_none=False),
+        )
+        # A requeued job repeats its --ckpt_path, but has since got further.
+        if self.run_folder.ckpt_path:
+            options.ckpt_path = str(self.run_folder.ckpt_path)
+        self.run_folder.check(options.ckpt_path)
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            cause: BaseException = error
+            while not isinstance(cause, InputError) and cause.__cause__:
+                cause = cause.__cause__
+            raise InputError(str(cause if isinstance(cause, InputError) else error)) from None
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self._get(self.config_init, "trainer")
+        callbacks = given.callbacks or []
+        callbacks = list(callbacks) if isinstance(callbacks, list) else [callbacks]
+        if given.accelerator == "auto":  # Lightning's choice could be MPS, which has no float64
+            kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        if given.enable_progress_bar is not False and not any(
+            isinstance(callback, ProgressBar) for callback in callbacks
+        ):
+            callbacks.append(Progress())
+        if self.command != "fit" or given.fast_dev_run:
+            kwargs["logger"] = given.logger or False
+        else:
+            layout = self.run_folder.layout
+            kwargs |= {"default_root_dir": layout.folder, "enable_checkpointing": True}
+            if given.logger in (None, True):
+                from isi_lightning.callbacks.figures import SolutionFigure
+
+                kwargs["logger"] = TensorBoardLogger(
+                    layout.tensorboard, name="", version="", default_hp_metric=False
+                )
+                callbacks.append(SolutionFigure())
+            callbacks.append(self.run_folder)
+        return super().instantiate_trainer(**kwargs, callbacks=callbacks)
+
+    def after_instantiate_classes(self) -> None:
+        environment = getattr(self.trainer.strategy, "cluster_environment", None)
+        if environment is not None and environment.creates_processes_externally:
+            return
+        if self.trainer.world_size > 1:
+            ranks.mark_children()
+        if self.trainer.num_nodes == 1:
+            # Bad data are refused, and the cache is built, before other ranks start to wait.
+            self.datamodule.prepare_data()
+            self.datamodule.setup(self.command)
+
+    def fit(self, **kwargs: Any) -> None:
+        layout = self.run_folder.layout
+        try:
+            self.trainer.fit(**kwargs, weights_only=True)
+        except SystemExit as stop:  # Lightning turns KeyboardInterrupt into one
+            if self.trainer.is_global_zero and layout.checkpoints():
+                print(f"isi: stopped. Add --resume to go on from {layout.last}", file=sys.stderr)
+            raise SystemExit(stop.code if isinstance(stop, Interrupted) else 130) from None
+        if self.trainer.is_global_zero and layout.summary.exists():
+            self._conclude(layout)
+
+    def _conclude(self, layout: Layout) -> None:
+        print(f"\n{verdict(read_json(layout.summary, dict))}")
+        for name, value in self.trainer.callback_metrics.items():
+            if name.startswith("val/") and name != "val/residual":
+                print(f"{'Reference:':<13}{name.removeprefix('val/')} {float(value):.3g}")
+        print(f"{'Run:':<13}{layout.folder}")
+        print(f"{'Next:':<13}{shlex.join(['isi', 'report', str(layout.folder)])}", flush=True)
+
+    def predict(self, **kwargs: Any) -> None:
+        out = self.options.out and Path(self.options.out)
+        if out and out.exists() and not self.options.overwrite:
+            raise InputError(f"{out} exists: choose another --out, or pass --overwrite")
+        batches: Any = self.trainer.predict(**kwargs, weights_only=True)
+        if not batches or not self.trainer.is_global_zero:
+            return
+        values = torch.cat(batches).numpy()
+        if out:
+            with whole_file(out) as partial, partial.open("wb") as file:
+                np.save(file, values)
+        where = f"written to {out}" if out else "--out FILE.npy would keep them"
+        print(f"{len(values):,} frames, values {values.min():.4g} to {values.max():.4g}; {where}")
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its banners, tips and advice on data loaders do not apply here."""
+    names = ("lightning", "lightning.pytorch", "lightning.fabric")
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", "LightningCLI.s args parameter")
+        warnings.filterwarnings("ignore", category=FutureWarning, module=r"lightning\.")
+        for logger in levels:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in levels.items():
+                logger.setLevel(level)
