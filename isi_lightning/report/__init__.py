@@ -1,0 +1,1 @@
+"""Pictures, and the page that ``isi report`` writes. Importing this does not import matplotlib."""

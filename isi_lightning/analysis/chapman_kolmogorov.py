@@ -1,0 +1,205 @@
+"""Whether what was fitted at one lag also holds at its multiples, as it must in a Markov process.
+
+Each check compares two averages over the same held-out paths, which are equal for the exact
+solution whatever the distribution of the paths' starts.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, special
+
+from isi_lightning.analysis.excerpt import Excerpt, RowFunction
+from isi_lightning.analysis.noise import ratio_error
+from isi_lightning.references import counting
+
+# A gap fails if it is beyond the noise by more than this share of the solution's range.
+TOLERANCE = 0.05
+_FALSE_ALARMS = 0.01
+_MULTIPLES = (1, 2, 4, 8, 16, 32)
+_MOST_PATHS = 50_000
+_LEAST_BLOCKS = 8
+_GROUPS = 5
+
+# For one curve at one multiple: its name, and each path's terms of
+# Σ predicted / Σ norm and Σ observed / Σ norm.
+_Terms = tuple[str, np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Check:
+    """Arrays of curves × multiples, with NaN where too few paths were seen.
+
+    Attributes:
+        quantity: what is averaged.
+        names: of the curves.
+        noise: how far the two may differ by chance, for all points together at 99%.
+        tolerance: how far beyond that they may differ and pass.
+    """
+
+    quantity: str
+    names: list[str]
+    multiples: np.ndarray
+    predicted: np.ndarray
+    observed: np.ndarray
+    noise: np.ndarray
+    tolerance: float
+
+    @property
+    def failures(self) -> np.ndarray:
+        return np.abs(self.observed - self.predicted) > self.noise + self.tolerance
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures.any()
+
+    @property
+    def longest(self) -> int:
+        """The largest multiple of the lag that was tested."""
+        return int(self.multiples[np.isfinite(self.noise).any(0)].max())
+
+
+def check_prediction(
+    excerpt: Excerpt,
+    lag: int,
+    solution: RowFunction,
+    stop: np.ndarray,
+    reward: np.ndarray | None = None,
+    discount: float = 1.0,
+    quantity: str = "solution",
+) -> Check | None:
+    """The value at a path's start is the mean of that at its end, plus the reward on the way.
+
+    Args:
+        stop: the frames of the excerpt at which paths stop.
+        reward: what each of its frames earns until the next.
+        discount: the factor on whatever comes one frame later.
+    """
+    if not len(sample := excerpt.starts(lag, ~stop, _MOST_PATHS)):
+        return None
+    low, high = np.quantile(solution(excerpt.rows[sample]), [0.001, 0.999])
+    edges = np.linspace(low, high, _GROUPS + 1)
+    arrival = counting.next_visit(excerpt.frames, stop)
+    earned = np.zeros(len(stop))
+    if reward is not None:
+        earned = signal.lfilter([1.0], [1.0, -discount], reward[::-1])[::-1]
+
+    def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
+        ends = np.minimum(arrival[starts], starts + multiple * lag)
+        first, last = np.split(solution(excerpt.rows[np.r_[starts, ends]]), 2)
+        outcome = earned[starts] + discount ** (ends - starts) * (last - earned[ends])
+        for name, group in _groups(first, edges):
+            yield f"from {name}", group * first, group * outcome, group
+
+    scale = max(high - low, abs(high), abs(low))
+    return _compare(excerpt, lag, terms, ~stop, f"mean {quantity}", scale)
+
+
+def check_spectrum(
+    excerpt: Excerpt, lag: int, modes: RowFunction, propagator: np.ndarray
+) -> Check | None:
+    """Each mode's autocorrelation decays as the powers of the propagator say.
+
+    Args:
+        propagator: k × k; the mean of the modes one lag later is ``modes @ propagator``.
+    """
+
+    def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
+        first, last = np.split(modes(excerpt.rows[np.r_[starts, starts + multiple * lag]]), 2)
+        expected = first @ np.linalg.matrix_power(propagator, multiple)
+        for i, mode in enumerate(first.T[1:], 1):
+            yield f"mode {i}", mode * expected[:, i], mode * last[:, i], mode**2
+
+    return _compare(excerpt, lag, terms, None, "autocorrelation", 1.0)
+
+
+def check_stationary(
+    excerpt: Excerpt, lag: int, weight: RowFunction, coordinate: RowFunction, name: str
+) -> Check | None:
+    """The weighted share of paths in each range of a coordinate does not drift."""
+    if not len(sample := excerpt.starts(lag, most=_MOST_PATHS)):
+        return None
+    edges = np.linspace(*np.quantile(coordinate(excerpt.rows[sample]), [0.001, 0.999]), _GROUPS + 1)
+
+    def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
+        weights = weight(excerpt.rows[starts])
+        first, last = (coordinate(excerpt.rows[starts + t]) for t in (0, multiple * lag))
+        for (span, before), (_, after) in zip(
+            _groups(first, edges), _groups(last, edges), strict=True
+        ):
+            yield f"{name} {span}", weights * before, weights * after, weights
+
+    return _compare(excerpt, lag, terms, None, "stationary share", 1.0)
+
+
+def check_backward_committor(
+    excerpt: Excerpt, lag: int, weight: RowFunction, backward: RowFunction, stop: np.ndarray
+) -> Check | None:
+    """The value at a weighted path's end is the mean of that at its last stop, or its start."""
+    latest = np.maximum.accumulate(np.where(stop, np.arange(len(stop)), 0))
+
+    def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
+        ends = starts + multiple * lag
+        weights = weight(excerpt.rows[starts]) * ~stop[ends]
+        last, first = (backward(excerpt.rows[i]) for i in (ends, np.maximum(latest[ends], starts)))
+        for name, group in _groups(last, np.linspace(0, 1, _GROUPS + 1)):
+            yield (
+                f"ending at {name}",
+                weights * group * last,
+                weights * group * first,
+                weights * group,
+            )
+
+    return _compare(excerpt, lag, terms, None, "mean backward committor", 1.0)
+
+
+def _groups(values: np.ndarray, edges: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    labels = np.digitize(values, edges[1:-1])
+    shown = np.round(edges, 3 - int(np.log10(np.ptp(edges) or 1.0)) - 1) + 0.0
+    for i in range(len(edges) - 1):
+        yield f"{shown[i]:g} to {shown[i + 1]:g}", (labels == i).astype(float)
+
+
+def _compare(
+    excerpt: Excerpt,
+    lag: int,
+    terms: Callable[[np.ndarray, int], Iterator[_Terms]],
+    among: np.ndarray | None,
+    quantity: str,
+    scale: float,
+) -> Check | None:
+    """``None`` if the held-out runs are too few or too short for any comparison."""
+    names: list[str] = []
+    multiples, columns = [], []
+    for multiple in _MULTIPLES:
+        starts = excerpt.starts(multiple * lag, among, _MOST_PATHS)
+        # Paths are correlated while they overlap, so blocks are several paths long.
+        blocks = excerpt.blocks(8 * multiple * lag)[starts]
+        if len(np.unique(blocks)) < _LEAST_BLOCKS:
+            break
+        curves, weights = list(terms(starts, multiple)), excerpt.weights(starts)
+        names = [name for name, *_ in curves]
+        columns.append(
+            [_point(*(weights * part for part in parts), blocks) for _, *parts in curves]
+        )
+        multiples.append(multiple)
+    if not names:
+        return None
+    predicted, observed, error, count = np.transpose(columns)
+    if not (points := np.isfinite(error).sum()):
+        return None
+    noise = error * special.stdtrit(count - 1, 1 - _FALSE_ALARMS / (2 * points))
+    # A rare outcome that no block happened to show leaves no scatter: the rule of three.
+    noise = np.hypot(noise, 3 * scale / count)
+    tolerance = TOLERANCE * scale
+    return Check(quantity, names, np.array(multiples), predicted, observed, noise, tolerance)
+
+
+def _point(
+    predicted: np.ndarray, observed: np.ndarray, norm: np.ndarray, blocks: np.ndarray
+) -> tuple[float, float, float, float]:
+    error, count = ratio_error(observed - predicted, norm, blocks)
+    if count < _LEAST_BLOCKS:
+        return np.nan, np.nan, np.nan, np.nan
+    return predicted.sum() / norm.sum(), observed.sum() / norm.sum(), error, count

@@ -1,0 +1,145 @@
+"""Free energy and reactive current on one or two coordinates, by transition path theory.
+
+A path of one lag, weighted by its first frame's stationary weight, is a piece of the stationary
+process. A step of it is reactive with the chance q⁻ q⁺, where q⁻ is read at the path's last
+visit to a state (or its start) and q⁺ at its next one (or its end). That holds at any lag, and
+needs no reversibility.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from isi_lightning.analysis.coordinates import Coordinate
+from isi_lightning.analysis.excerpt import Excerpt, RowFunction, sample_rows
+from isi_lightning.errors import InputError
+from isi_lightning.references import counting
+
+_MOST_STEPS = 500_000
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Steps from a frame to the next, as a sample of the stationary process.
+
+    Attributes:
+        rows: where each step begins.
+        probability: its stationary weight. These sum to 1.
+        reactive_rate: that times its chance of being reactive, per unit time.
+    """
+
+    rows: np.ndarray
+    probability: np.ndarray
+    reactive_rate: np.ndarray
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Arrays over the bins of one or two coordinates.
+
+    Attributes:
+        edges: of the bins, for each coordinate. The outer bins take in whatever lies beyond.
+        probability: stationary, summing to 1.
+        flow: for each coordinate, the net reactive paths per unit time from each bin into the
+            next. The last bin leads round to the first if the coordinate is periodic.
+    """
+
+    edges: list[np.ndarray]
+    probability: np.ndarray
+    flow: np.ndarray
+
+    @property
+    def centres(self) -> list[np.ndarray]:
+        return [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+
+    @property
+    def free_energy(self) -> np.ndarray:
+        """In kT above the lowest bin; NaN where there are no data."""
+        seen = np.where(self.probability > 0, self.probability, np.nan)
+        return np.log(np.nanmax(seen)) - np.log(seen)
+
+    @property
+    def current(self) -> np.ndarray:
+        """Its components at the bins' centres: per unit time, and per unit of width across."""
+        widths = np.array([edges[1] - edges[0] for edges in self.edges])
+        return np.stack(
+            [
+                (flow + np.roll(flow, 1, axis)) / 2 * widths[axis] / widths.prod()
+                for axis, flow in enumerate(self.flow)
+            ]
+        )
+
+
+def stationary_steps(
+    excerpt: Excerpt,
+    lag: int,
+    weight: RowFunction,
+    forward: RowFunction,
+    backward: RowFunction,
+    states: Sequence[str] = ("A", "B"),
+) -> Steps:
+    """``forward`` and ``backward`` are the committors, with their boundary values."""
+    rows, starts = excerpt.rows, excerpt.starts(lag)
+    chosen, delay = np.divmod(sample_rows(len(starts) * lag, _MOST_STEPS), lag)
+    start = starts[chosen]
+    now = start + delay
+    inside = counting.state_mask(excerpt.frames, *states)
+    latest = np.maximum.accumulate(np.where(inside, np.arange(len(rows)), 0))
+    before = np.maximum(latest[now], start)
+    after = np.minimum(counting.next_visit(excerpt.frames, inside)[now + 1], start + lag)
+    probability = weight(rows[start]) * excerpt.weights(start)
+    probability = probability / probability.sum()
+    reactive = backward(rows[before]) * forward(rows[after])
+    return Steps(rows[now], probability, probability * reactive / excerpt.frames.dt)
+
+
+def project(steps: Steps, coordinates: Sequence[Coordinate], bins: int = 40) -> Profile:
+    """Each step adds its rate to every bin edge that it crosses, so the current is conserved."""
+    shape = (bins,) * len(coordinates)
+    edges, origins, moves = [], [], []
+    for coordinate in coordinates:
+        here, there = np.split(coordinate.values(np.r_[steps.rows, steps.rows + 1]), 2)
+        low, high = coordinate.period or extent(here)
+        if not high > low:
+            raise InputError(f"the coordinate {coordinate.name} is the same on nearly every frame")
+        here, there = ((values - low) * bins / (high - low) for values in (here, there))
+        if coordinate.period:
+            there = here + (there - here + bins / 2) % bins - bins / 2
+        else:
+            here, there = here.clip(0, bins - 0.5), there.clip(0, bins - 0.5)
+        edges.append(np.linspace(low, high, bins + 1))
+        origins.append(np.floor(here).astype(int))
+        moves.append(np.floor(there).astype(int) - origins[-1])
+    origin, move = np.array(origins), np.array(moves)
+    probability = _histogram(origin, steps.probability, shape)
+    return Profile(edges, probability, _flow(origin, move, steps.reactive_rate, shape))
+
+
+def extent(values: np.ndarray) -> tuple[float, float]:
+    """The range of the values, without far outliers."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    margin = 0.1 * (high - low)
+    return float(max(low - margin, values.min())), float(min(high + margin, values.max()))
+
+
+def _flow(origin: np.ndarray, move: np.ndarray, rate: np.ndarray, shape: tuple) -> np.ndarray:
+    """Walk each step along its straight line, at most one bin at a time in each direction."""
+    flow = np.zeros((len(shape), *shape))
+    count = np.abs(move).max(0) * (rate != 0)
+    for piece in range(count.max()):
+        going = count > piece
+        origin, move, rate, count = origin[:, going], move[:, going], rate[going], count[going]
+        ends = [origin + np.rint(move * (piece + i) / count).astype(int) for i in (0, 1)]
+        for axis in range(len(shape)):
+            # A diagonal piece goes half one way round its corner, and half the other.
+            for end in ends:
+                face = end.copy()
+                face[axis] = np.minimum(ends[0][axis], ends[1][axis])
+                flow[axis] += _histogram(face, (ends[1] - ends[0])[axis] * rate / 2, shape)
+    return flow
+
+
+def _histogram(cells: np.ndarray, weights: np.ndarray, shape: tuple) -> np.ndarray:
+    flat = np.ravel_multi_index(tuple(cells), shape, mode="wrap")
+    return np.bincount(flat, weights, np.prod(shape)).reshape(shape)

@@ -1,0 +1,201 @@
+"""The sections of the page, each as markup."""
+
+import shlex
+from collections.abc import Iterator
+from typing import Any
+
+from isi_lightning.analysis.chapman_kolmogorov import TOLERANCE
+from isi_lightning.analysis.diagnosis import Diagnosis
+from isi_lightning.report import curves, maps, wording
+from isi_lightning.report.canvas import per_unit, unit_name
+from isi_lightning.report.findings import FAIR_SHARE, Verdict
+from isi_lightning.report.markup import Html, note, paragraph, picture, section, table, tag
+from isi_lightning.report.wording import interval, number
+from isi_lightning.runs import Run
+from isi_lightning.runs.layout import Layout
+
+RESTARTS, PROFILES = "restart_frames.csv", "profiles.npz"
+_MOST_LISTED = 10
+
+
+def verdict(found: Verdict) -> Html:
+    concerns = [tag("ul", *(tag("li", text) for text in found.concerns))] if found.concerns else []
+    headline = paragraph(tag("strong", found.headline))
+    return tag("div", headline, *concerns, kind=f"verdict {found.level}")
+
+
+def numbers(run: Run) -> Html:
+    rows = list(_numbers(run.summary))
+    states = run.encoder.states.items() if run.encoder else ()
+    entries = run.summary.get("entries", {})
+    for name, text in states:
+        count = f" ({entries[name]:,} entries)" if name in entries else ""
+        rows.append((f"State {name}", tag("span", tag("code", text), count), ""))
+    has_intervals = any(row[2] for row in rows)
+    return table(["", "Value", "95% interval"] if has_intervals else None, rows)
+
+
+def convergence(run: Run) -> Html:
+    if not run.history:
+        return section("Convergence", note("No iteration has finished."))
+    stages = dict.fromkeys(f"{r['part']}, {r['stage']}".replace("_", " ") for r in run.history)
+    caption = (
+        "The change should fall. The residual holds the noise of the dynamics, so it levels off; "
+        "a held-out residual that climbs away from the other shows overfitting."
+    )
+    if len(stages) > 1:
+        caption += f" Between the dotted lines: {'; '.join(stages)}."
+    figure = curves.convergence_plot(run.history, run.summary.get("time_unit", ""))
+    return section("Convergence", picture(figure, caption))
+
+
+def solution(found: Diagnosis, time_unit: str) -> Html:
+    figure = maps.solution_map(found.functions, found.coordinates, found.rows, time_unit)
+    caption = f"{len(found.rows):,} frames. The option --coordinates chooses other axes."
+    return section("Solution", picture(figure, caption))
+
+
+def profiles(found: Diagnosis, time_unit: str) -> Html:
+    captions = {
+        2: "The arrows follow the net flow of paths on their way from A to B.",
+        1: "The current is the net number of reactive paths that pass towards higher values.",
+    }
+    pictures = (
+        picture(maps.profile_map(profile, view, time_unit), captions[len(view)])
+        for view, profile in found.profiles
+    )
+    return section("Free energy and reactive current", *pictures, note(f"Data: {PROFILES}"))
+
+
+def calibration(found: Diagnosis, time_unit: str) -> Html:
+    title, result = "Calibration on held-out runs", found.calibration
+    if result is None or not len(result.predicted):
+        return section(title, note("Too few held-out runs reach a state."))
+    unit = unit_name(time_unit)
+    if result.brier:
+        text = "Brier score {:.3g}, against {:.3g} for the best constant.".format(*result.brier)
+        axes = ("predicted committor", "share that reaches B first")
+    else:
+        predicted, observed = map(number, result.overall)
+        text = f"Mean predicted time {predicted} {unit}, observed {observed} {unit}."
+        axes = (f"predicted MFPT ({unit})", f"observed ({unit})")
+    text += f" The outcome is seen for {result.seen:.0%} of frames, in {result.events:,} arrivals."
+    caption = "Bars are two standard errors."
+    if result.seen < FAIR_SHARE:
+        caption += (
+            " Many runs end before their outcome, which favours the quick outcomes, so even an "
+            "exact solution may leave the diagonal. The verdict does not use this plot."
+        )
+    return section(title, paragraph(text), picture(curves.calibration_plot(result, *axes), caption))
+
+
+def chapman_kolmogorov(found: Diagnosis, lag: float, time_unit: str) -> Html:
+    title = "Chapman–Kolmogorov check"
+    if not found.checks:
+        return section(title, note("The held-out runs are too few or too short."))
+    text = (
+        "Lines are predicted by the fit, and points are measured on held-out runs, at multiples of "
+        f"the lag. A point fails if it misses its line by more than its bar (the noise, at 99%) "
+        f"plus {TOLERANCE:.0%} of the solution's range."
+    )
+    pictures = (
+        picture(
+            curves.check_plot(check, lag, time_unit),
+            f"The {check.quantity} {'passes' if check.passed else 'fails'}.",
+        )
+        for check in found.checks
+    )
+    return section(title, paragraph(text), *pictures)
+
+
+def lag_scan(run: Run, scan: dict[str, Any] | None) -> Html:
+    if scan is None:
+        command = tag("code", shlex.join(["isi", "scan", str(run.folder)]))
+        return section("Lag scan", paragraph("None has been made: ", command))
+    heading, *rows = wording.scan_table(scan)
+    figure = picture(curves.scan_plot(scan), "Bars are 95% intervals. A hollow point is unsound.")
+    return section("Lag scan", paragraph(wording.scan_advice(scan)), figure, table(heading, rows))
+
+
+def thin_data(found: Diagnosis, places: list[tuple[str, int]]) -> Html:
+    title, thin = "Where the data are thin", found.thin
+    if thin is None:
+        return section(title, note("There are too few pairs to say."))
+    text = (
+        f"Half of the statistical error's variance comes from {thin.concentration:.1%} of the "
+        f"pairs. New short runs would help most from the {len(places)} frames in {RESTARTS}."
+    )
+    caption = "The need is a region's share of the variance over its share of the pairs."
+    rows = [
+        (file or "(no file)", frame, f"{share:.1%}", f"{pairs:.2%}")
+        for (file, frame), share, pairs in zip(
+            places, thin.pick_share, thin.pick_pairs, strict=True
+        )
+    ]
+    heading = ["File", "Frame", "Its region's share of the variance", "of the pairs"]
+    figure = picture(maps.thin_data_map(thin, found.coordinates), caption)
+    return section(title, paragraph(text), figure, table(heading, rows[: _MOST_LISTED // 2]))
+
+
+def sensitivity(found: Diagnosis) -> Html:
+    rows = [
+        (name, f"{share:.1%}", tag("span", kind="bar", style=f"width: {16 * share:.2f}rem"))
+        for name, share in found.ranking[:_MOST_LISTED]
+    ]
+    text = (
+        "Each input's share of the solution's squared gradient, in units of the input's own "
+        "spread. Inputs that move together share their credit."
+    )
+    return section("Inputs that matter", table(["Input", "Share", ""], rows), note(text))
+
+
+def settings(run: Run) -> Html:
+    parts: list[Html] = []
+    if choices := run.summary.get("choices"):
+        keys = list(next(iter(choices.values())))
+        rows = [[part, *(number(chosen.get(k)) for k in keys)] for part, chosen in choices.items()]
+        parts.append(table(["Part", *(key.replace("_", " ") for key in keys)], rows))
+    if (config := Layout(run.folder).config).is_file():
+        command = shlex.join(["isi", "fit", "--config", str(config)])
+        text = tag("pre", config.read_text(encoding="utf-8", errors="replace"))
+        parts += [tag("pre", command), tag("details", tag("summary", "config.yaml"), text)]
+    else:
+        parts.append(note("The run was made in Python, and has no config to repeat it."))
+    return section("Settings", *parts)
+
+
+def _numbers(summary: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    time_unit = summary.get("time_unit", "")
+    unit = unit_name(time_unit)
+    quantities = {
+        "rate": ("Rate", per_unit(time_unit)),
+        "mfpt": ("MFPT", unit),
+        "mean": ("Mean", ""),
+    }
+    for key, (name, its_unit) in quantities.items():
+        if key in summary:
+            yield (
+                name,
+                f"{number(summary[key])} {its_unit}",
+                interval(summary.get(f"{key}_interval")),
+            )
+    for name, share in (summary.get("populations") or {}).items():
+        yield f"Population of {name}", number(share), ""
+    for i, timescale in enumerate(summary.get("timescales") or []):
+        text = f"{number(timescale)} {unit}"
+        if held_out := summary.get("held_out_timescales"):
+            text += f" (held-out runs: {number(held_out[i])})"
+        if imaginary := summary["eigenvalues_imag"][i + 1]:
+            text += f"; oscillates, eigenvalue {summary['eigenvalues'][i + 1]:.4g}{imaginary:+.3g}i"
+        bounds = summary.get("timescales_interval")
+        yield f"Timescale {i + 1}", text, interval(bounds and bounds[i])
+    if (error := summary.get("uncertainty")) is not None:
+        its_unit = unit if summary["problem"] == "mfpt" else ""
+        name = {"rate": "committor", "mfpt": "function"}.get(summary["problem"], summary["problem"])
+        yield (
+            f"Statistical error of the {name.replace('_', ' ')}",
+            f"{error:.2g} {its_unit} (RMS)",
+            "",
+        )
+    if "lag" in summary:
+        yield "Lag", f"{summary['lag']:g} {unit} ({summary['lag_frames']} × the time step)", ""

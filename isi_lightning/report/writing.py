@@ -1,0 +1,102 @@
+"""The report's page, and the files that go with it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from isi_lightning.analysis.diagnosis import Diagnosis, NotFinite, diagnose
+from isi_lightning.analysis.frame_list import locate, write_frame_list
+from isi_lightning.analysis.lag_scan import read_scan
+from isi_lightning.analysis.training_data import training_data
+from isi_lightning.atomic import whole_file, write_whole
+from isi_lightning.datamodules.base import PairDataModule
+from isi_lightning.errors import InputError
+from isi_lightning.report import findings, markup, sections
+from isi_lightning.runs import Run
+
+FORMAT_VERSION = 1
+_TITLES = {"mfpt": "Mean first passage time", "spectrum": "Slow modes"}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The verdict, and the files written, the page first."""
+
+    headline: str
+    concerns: list[str]
+    files: list[Path]
+
+
+def write_report(
+    run: Run, data: PairDataModule | None = None, coordinates: str | None = None
+) -> Report:
+    """Write ``report.html`` and its data files in the run's folder.
+
+    Args:
+        data: the training data, set up; by default they are read as the run's config says.
+        coordinates: one or two to draw on, as in ``"phi2,psi2"``.
+    """
+    found, missing = None, ""
+    try:
+        data = data or training_data(run)
+    except InputError as error:
+        missing = f"The training data cannot be used, so the checks are left out: {error}"
+    try:
+        found = diagnose(run, data, coordinates) if data else None
+    except NotFinite:
+        missing = "The solution is not finite, so the checks are left out."
+    scan = read_scan(run)
+    verdict = findings.judge(run.summary, found, scan)
+    notes = [missing] if missing else []
+    problem = run.summary.get("problem", run.solution.problem.name)
+    name = _TITLES.get(problem, problem.replace("_", " ").capitalize())
+    title = f"{name}: {run.folder.resolve().name}"
+    body = [markup.tag("h1", title), sections.verdict(verdict), sections.numbers(run)]
+    body += [*map(markup.note, notes), sections.convergence(run)]
+    files = [run.folder / "report.html"]
+    if data and found:
+        body += _checks(run, data, found)
+    body.append(sections.lag_scan(run, scan))
+    if data and found:
+        places = locate(data, found.thin.picks) if found.thin else []
+        body += [sections.thin_data(found, places), sections.sensitivity(found)]
+        files += _write_data(run.folder, found, places, data.frames.time_unit)
+    page = markup.document(title, *body, sections.settings(run))
+    # A file's name need not be valid Unicode.
+    write_whole(files[0], page.encode(errors="replace"))
+    return Report(verdict.headline, verdict.concerns + notes, files)
+
+
+def _checks(run: Run, data: PairDataModule, found: Diagnosis) -> list[markup.Html]:
+    unit = data.frames.time_unit
+    body = [sections.solution(found, unit)]
+    if found.profiles:
+        body.append(sections.profiles(found, unit))
+    if run.solution.problem.name in ("committor", "mfpt"):
+        body.append(sections.calibration(found, unit))
+    return [*body, sections.chapman_kolmogorov(found, data.lag_frames * data.frames.dt, unit)]
+
+
+def _write_data(
+    folder: Path, found: Diagnosis, places: list[tuple[str, int]], time_unit: str
+) -> list[Path]:
+    files = []
+    if thin := found.thin:
+        files.append(folder / sections.RESTARTS)
+        columns = {"variance_share": thin.pick_share, "pair_share": thin.pick_pairs}
+        columns |= {each.name: each.values(thin.picks) for each in found.coordinates}
+        write_frame_list(files[-1], places, columns)
+    if found.profiles:
+        files.append(folder / sections.PROFILES)
+        names = [each.name for each in found.coordinates]
+        arrays: dict = {"format_version": FORMAT_VERSION, "names": names, "time_unit": time_unit}
+        for view, profile in found.profiles:
+            suffix = f"_{names.index(view[0].name)}" if len(view) == 1 else ""
+            for key in ("probability", "free_energy", "current"):
+                arrays[key + suffix] = np.squeeze(getattr(profile, key))
+            if suffix:
+                arrays[f"edges{suffix}"] = profile.edges[0]
+        with whole_file(files[-1]) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+    return files
