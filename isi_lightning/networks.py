@@ -6,7 +6,13 @@ from torch import nn
 
 from isi_lightning.errors import InputError
 
-_ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "celu": nn.CELU, "tanh": nn.Tanh}
+_ACTIVATIONS = {
+    "silu": nn.SiLU,
+    "relu": nn.ReLU,
+    "celu": nn.CELU,
+    "tanh": nn.Tanh,
+    "sigmoid": nn.Sigmoid,
+}
 
 
 class Network:
@@ -23,7 +29,7 @@ class MLP(Network):
     Args:
         width: units in a hidden layer.
         depth: hidden layers.
-        activation: ``silu``, ``relu``, ``celu`` or ``tanh``.
+        activation: ``silu``, ``relu``, ``celu``, ``tanh`` or ``sigmoid``.
         output_activation: one of those, or none.
     """
 
