@@ -111,7 +111,7 @@ class OuterLoop(Callback):
         progress.watch_drift(steps, drift, module.outer)
         training = part.mean_square_residual(sample)
         held_out = part.mean_square_residual(replace(sample, subset="held_out"))
-        if training > 0 and held_out > 0 and module.data.is_resident:
+        if training > 0 and held_out > 0 and part.watches_gap and module.data.is_resident:
             progress.watch_gap(held_out / training, inner.regularisation is None)
         return {
             "change": progress.change if steps else None,

@@ -15,13 +15,14 @@ from isi_lightning.iterations.base import (
     leading_modes,
     unit_columns,
 )
+from isi_lightning.iterations.cells import MAX_CELLS
 from isi_lightning.iterations.prediction import PredictionIteration
 from isi_lightning.paths import Pairs, Paths, Sample, last_marked
 from isi_lightning.settings import Additions
 from isi_lightning.solution import Solution
 
 # Frames with less than this stationary weight have predecessors that the data hardly sample.
-_RARE = 0.05
+_RARE = 1e-3
 
 
 class StationaryIteration(Iteration):
@@ -30,6 +31,12 @@ class StationaryIteration(Iteration):
     The adjoint carries weight from a pair's start to its end. So a frame's mass in the loss is
     that of the pair that starts there, and its target is what the pair that ends there brings.
     """
+
+    balance: Tensor
+
+    def __init__(self, solution: Solution, k: int | None, additions: Additions) -> None:
+        super().__init__(solution, k, additions)
+        self.register_buffer("balance", torch.ones(MAX_CELLS, dtype=torch.float64))
 
     def examples(self, paths: Paths, alpha: float) -> Examples:
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
@@ -61,8 +68,7 @@ class StationaryIteration(Iteration):
         return np.concatenate([[1], others])[:, None]
 
     def trials(self, paths: Paths) -> Tensor:
-        values = self.functions(paths)
-        return values[:, :1] * torch.nn.functional.pad(values[:, 1:], (1, 0), value=1.0)
+        return self.functions(paths)[:, :1] * self.mixable(paths)
 
     def test_functions(self, sample: Sample, chain: CoarseChain) -> Tensor | None:
         """The adjoint of the adjoint: forward solutions on the cells."""
@@ -70,13 +76,11 @@ class StationaryIteration(Iteration):
             return None
         sums = self.sum(
             sample,
-            lambda paths, pairs: self.by_cell(paths, pairs, self.functions(paths)[pairs.start]),
-        )[:, 1:]
-        average = chain.stationary_weights() @ sums / chain.mass.sum()
-        mass = self.sum(
-            sample, lambda paths, pairs: self.by_cell(paths, pairs, pairs.survival[:, None])
+            lambda paths, pairs: self.by_cell(paths, pairs, self.mixable(paths)[pairs.start]),
         )
-        return self.tensor(chain.accumulate(sums - mass * average * chain.mass.sum() / mass.sum()))
+        # A function with a stationary mean would gather it without end.
+        totals = chain.stationary_weights() @ sums
+        return self.tensor(chain.accumulate(sums[:, 1:] - sums[:, :1] * totals[1:] / totals[0]))
 
     def adopt(self, correlations: np.ndarray, sample: Sample) -> None:
         super().adopt(correlations, sample)
@@ -87,26 +91,12 @@ class StationaryIteration(Iteration):
         total, weight = self.sum(sample, sums)
         self.solution.scale *= weight / total
 
-    def orthonormalise(self, sample: Sample) -> None:
-        """The other functions are taken orthogonal to the constant, whose mode is w itself."""
+    def orthogonalised(self) -> slice:
+        return slice(self.progress.k)
 
-        def sums(paths: Paths, pairs: Pairs) -> Tensor:
-            values = self._factors(paths)[pairs.start]
-            return pairs.gram(values, values)
-
-        k, gram = self.progress.k, self.sum(sample, sums)
-        if not np.isfinite(gram).all():
-            raise FloatingPointError("the network's outputs are not finite")
-        self.progress.independence = linalg.independence(gram)
-        self.transform[:k, :k] = self.tensor(linalg.orthonormaliser(gram / gram[0, 0]))
-
-    def iterate(self, paths: Paths) -> Tensor:
-        if self.progress.count == 0:
-            return super().iterate(paths)
-        k = self.progress.k
-        values = self._factors(paths) @ self.transform[:k, :k]
-        values[:, 0] = self.leading_function(paths)
-        return values
+    def mixable(self, paths: Paths) -> Tensor:
+        """The factors on w. The first is the constant, whose mode is w itself."""
+        return torch.nn.functional.pad(self.functions(paths)[:, 1:], (1, 0), value=1.0)
 
     def coarse_solution(self, sample: Sample, chain: CoarseChain) -> np.ndarray:
         values, vectors = chain.modes()
@@ -124,13 +114,14 @@ class StationaryIteration(Iteration):
         roots = self.values(paths).sqrt()
         return roots[pairs.end] - roots[pairs.start]
 
-    def balanced(self, sample: Sample) -> Tensor:
+    def balanced_values(self, paths: Paths) -> Tensor:
+        """w, with the factors that the closing solve found."""
+        return self.values(paths) * self.balance[self.cell_of(paths)]
+
+    def balancing_factors(self, sample: Sample) -> Tensor:
         """A factor on w for each cell, with which as much weight enters every cell as leaves it."""
         chain = CoarseChain(self.count_transitions(sample, self.values), stops=False)
         return self.tensor(chain.stationary_weights())
-
-    def _factors(self, paths: Paths) -> Tensor:
-        return torch.nn.functional.pad(self.functions(paths)[:, 1:], (1, 0), value=1.0)
 
 
 class BackwardIteration(PredictionIteration):
@@ -139,11 +130,18 @@ class BackwardIteration(PredictionIteration):
     Pairs are read from their last frame back, and weighted by w at their first.
     """
 
+    # A few heavy pairs make up the held-out residual, so it is too noisy to steer by.
+    watches_gap = False
+
     def __init__(
-        self, solution: Solution, k: int | None, additions: Additions, stationary: Iteration
+        self,
+        solution: Solution,
+        k: int | None,
+        additions: Additions,
+        stationary: StationaryIteration,
     ) -> None:
         super().__init__(solution, k, additions)
-        self._weights_of = stationary.values
+        self._weights_of = stationary.balanced_values
 
     def make_pairs(self, paths: Paths, origins: Tensor, lag: int, elapsed: int) -> Pairs:
         inside, weights = self.terms(paths).inside, self._weights_of(paths)

@@ -53,6 +53,7 @@ class Iteration(nn.Module):
     """
 
     stops = False
+    watches_gap = True
     start: Tensor
     transform: Tensor
     restart: Tensor
@@ -72,6 +73,7 @@ class Iteration(nn.Module):
         }.items():
             self.register_buffer(name, value.double())
         self.progress = Progress()
+        self._iterate_version = object()
         self._recent: list[Tensor] = []
         self._random_start = torch.randn(solution.inputs.size + 1, width)
 
@@ -119,7 +121,13 @@ class Iteration(nn.Module):
 
     def outputs(self, paths: Paths) -> Tensor:
         solution = self.solution
-        return paths.remember(solution, solution.version, lambda: solution.outputs(paths.features))
+
+        def evaluate() -> Tensor:
+            rows = self.unknown(paths)
+            outputs = paths.weights.new_zeros(len(paths), self.width)
+            return outputs.index_copy_(0, rows, solution.outputs(paths.features[rows]))
+
+        return paths.remember(solution, solution.version, evaluate)
 
     def values(self, paths: Paths, coefficients: Tensor | None = None) -> Tensor:
         """The solution on each frame."""
@@ -142,9 +150,17 @@ class Iteration(nn.Module):
         k = self.progress.k
         if self.progress.count == 0:
             return self.constrain(self._first_iterate(paths)[:, :k], paths)
-        values = self.functions(paths) @ self.transform[:k, :k]
-        values[:, 0] = self.leading_function(paths)
-        return values
+
+        def orthonormal() -> Tensor:
+            values = self.mixable(paths) @ self.transform[:k, :k]
+            values[:, 0] = self.leading_function(paths)
+            return values
+
+        return paths.remember((self, "φ̃"), self._iterate_version, orthonormal)
+
+    def mixable(self, paths: Paths) -> Tensor:
+        """The functions that QR acts on."""
+        return self.functions(paths)
 
     def leading_function(self, paths: Paths) -> Tensor:
         return self.values(paths, self.restart)
@@ -155,9 +171,12 @@ class Iteration(nn.Module):
 
     def cell_of(self, paths: Paths) -> Tensor:
         frozen = self._snapshots[0]
-        return paths.remember(
-            self.cells, self.cells.version, lambda: self.cells.assign(frozen, paths.features)
-        )
+
+        def assign() -> Tensor:
+            rows, cells = self.unknown(paths), torch.zeros_like(paths.reach)
+            return cells.index_copy_(0, rows, self.cells.assign(frozen, paths.features[rows]))
+
+        return paths.remember(self.cells, self.cells.version, assign)
 
     def by_cell(self, paths: Paths, pairs: Pairs, values: Tensor) -> Tensor:
         """Weighted sums of a row per pair, over the pairs that start in each cell."""
@@ -195,9 +214,14 @@ class Iteration(nn.Module):
     def learned_outputs(self) -> slice:
         return slice(self.progress.k)
 
+    def unknown(self, paths: Paths) -> Tensor:
+        """The frames that have no boundary value. The network runs on these only."""
+        return torch.arange(len(paths), device=paths.features.device)
+
     def probed(self, probe: Paths) -> Tensor:
-        """The frames of the probe at which the solution is unknown."""
-        return torch.arange(len(probe), device=probe.features.device)
+        """The probe's unknown frames; all of them if the domain is too small for it to find."""
+        rows = self.unknown(probe)
+        return rows if len(rows) > 1 else Iteration.unknown(self, probe)
 
     def count_transitions(
         self, sample: Sample, factor: Callable[[Paths], Tensor] | None = None
@@ -238,14 +262,17 @@ class Iteration(nn.Module):
 
     def orthonormalise(self, sample: Sample) -> None:
         """The QR step, from the Gram matrix, so that ranks need only add up k × k numbers."""
-        mixed = slice(self.progress.first, self.progress.k)
+        mixed = self.orthogonalised()
         gram = self.mean_gram(sample)[mixed, mixed]
         self.progress.independence = linalg.independence(gram)
         self.transform[mixed, mixed] = self.tensor(linalg.orthonormaliser(gram))
 
+    def orthogonalised(self) -> slice:
+        return slice(self.progress.first, self.progress.k)
+
     def mean_gram(self, sample: Sample) -> np.ndarray:
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
-            values = self.functions(paths)[pairs.start]
+            values = self.mixable(paths)[pairs.start]
             return torch.cat([pairs.gram(values, values).ravel(), pairs.weight.sum()[None]])
 
         total = self.sum(sample, sums)
@@ -281,6 +308,7 @@ class Iteration(nn.Module):
         """Choose what the first function continues from, and in what unit."""
         plain = self.tensor(np.eye(self.width))
         self.restart.copy_(self.solution.coefficients if from_galerkin else plain)
+        self._iterate_version = object()
 
     def mean_square_residual(self, sample: Sample) -> float:
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
@@ -323,7 +351,7 @@ class Iteration(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**copy.deepcopy(state["progress"]))
         self._recent = [values.cpu() for values in state["recent"]]
-        self._random_start = state["random_start"]
+        self._random_start, self._iterate_version = state["random_start"], object()
 
     @property
     def _snapshots(self) -> list[Solution]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from isi_lightning import linalg
 from isi_lightning.coarse import CoarseChain
 from isi_lightning.iterations import intervals
+from isi_lightning.iterations.adjoint import StationaryIteration
 from isi_lightning.iterations.base import Iteration
 from isi_lightning.iterations.prediction import PredictionIteration
 from isi_lightning.iterations.spectrum import SpectrumIteration
@@ -36,6 +37,8 @@ def close(
             lag, memory, sums = _choose_memory(iteration, working, everything, tests, sums, basis)
         result |= _describe_function(iteration, sums, basis)
     iteration.adopt(sums.sum(axis=0), working)
+    if isinstance(iteration, StationaryIteration):
+        iteration.balance[: iteration.cells.count] = iteration.balancing_factors(everything)
 
     estimate = iteration.estimator(everything)
     estimates = estimate(sums.sum(axis=0))

@@ -1,5 +1,7 @@
 """Which iterations solve a problem."""
 
+from typing import cast
+
 from isi_lightning.errors import InputError
 from isi_lightning.iterations.adjoint import BackwardIteration, StationaryIteration
 from isi_lightning.iterations.base import Iteration
@@ -41,7 +43,8 @@ def build_parts(
             part, own_link, network, n_features, width, additions.slow_inputs, taper
         )
         if isinstance(part, BackwardCommittor):
-            parts[part.name] = BackwardIteration(solution, k, additions, parts[Stationary.name])
+            weights = cast(StationaryIteration, parts[Stationary.name])
+            parts[part.name] = BackwardIteration(solution, k, additions, weights)
         elif predicts:
             parts[part.name] = PredictionIteration(solution, k, additions)
         elif isinstance(part, Spectrum):

@@ -84,6 +84,10 @@ class PredictionIteration(Iteration):
 
     def basis(self, paths: Paths) -> Tensor:
         """The guess (0 if Ψ = 0), then the trial functions."""
+        version = self.solution.version
+        return paths.remember((self, "basis", self.progress.k), version, lambda: self._basis(paths))
+
+    def _basis(self, paths: Paths) -> Tensor:
         values, solution = self.functions(paths), self.solution
         factor = solution.scale
         if solution.taper:
@@ -116,9 +120,8 @@ class PredictionIteration(Iteration):
         values = self.values(paths)
         return values[pairs.end] * pairs.survival + pairs.reward - values[pairs.start]
 
-    def probed(self, probe: Paths) -> Tensor:
-        rows = self.terms(probe).inside.nonzero()[:, 0]
-        return rows if len(rows) > 1 else super().probed(probe)
+    def unknown(self, paths: Paths) -> Tensor:
+        return self.terms(paths).inside.nonzero()[:, 0]
 
     def estimator(self, sample: Sample) -> Callable[[np.ndarray], dict[str, Any]]:
         name = self.problem.mean_name

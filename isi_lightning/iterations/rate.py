@@ -66,7 +66,7 @@ def _sums(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
     """Stationary sums for each group: transitions, time since A, and the weight of A, B and all."""
     forward, stationary, backward = parts
     assert isinstance(stationary, StationaryIteration)
-    balance = stationary.balanced(sample)
+    balance = stationary.balancing_factors(sample)
 
     def sums(paths: Paths, pairs: Pairs) -> Tensor:
         start, in_a, in_b = pairs.start, paths.states[problem.a], paths.states[problem.b]
