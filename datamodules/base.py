@@ -53,6 +53,12 @@ class PairDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if not hasattr(self, "frames"):
             self.load()
+        longest = self.frames.run_lengths.max(initial=0)
+        if not 1 <= self.lag_frames < longest:
+            raise InputError(
+                f"the lag must be at least 1 frame and shorter than the longest run ({longest:,} "
+                f"frames), not {self.lag_frames:,}"
+            )
         place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         self._sampler = Sampler(self.frames, self.lag_frames, self.held_out, *place)
         self._kept: dict[str, Paths] = {}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from isi_lightning import linalg
+from isi_lightning.errors import InputError
 from isi_lightning.paths import Pairs, Paths, Sample
 
 _SLOW_COORDINATES = 8
@@ -83,5 +84,7 @@ class Inputs(nn.Module):
 
         count, first, second = sample.sum(moments)
         spread = np.sqrt((second / count - (first / count) ** 2).clip(min=0))
+        if not (spread > 1e-30).any():
+            raise InputError("every feature is constant over the training frames")
         self.mean.copy_(origin + torch.from_numpy(first / count).to(origin))
         self.spread.copy_(torch.from_numpy(np.where(spread > 1e-30, spread, 1.0)))

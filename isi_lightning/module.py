@@ -25,6 +25,7 @@ from isi_lightning.paths import Paths, Sample
 from isi_lightning.problems import Problem, Rate, Spectrum, States
 from isi_lightning.settings import MAX_K, Additions, Inner, Outer
 from isi_lightning.solution import Solution
+from isi_lightning.summary import plain
 
 _DECAY_PER_NOISE = 2.0
 _AVERAGED_SHARE = 0.8
@@ -63,9 +64,11 @@ class SubspaceIteration(LightningModule):
     ) -> None:
         super().__init__()
         fewest = 2 if isinstance(problem, Spectrum) else 1
-        if k is not None and not fewest <= k <= MAX_K:
+        if k is not None and k not in range(fewest, MAX_K + 1):
             raise InputError(f"k must be from {fewest} to {MAX_K} for a {problem.name}, not {k}")
-        self.problem, self.k, self.link = problem, k, link
+        if not isinstance(problem, Problem):
+            raise InputError(f"the problem must be an instance, such as Committor(), not {problem}")
+        self.problem, self.k, self.link = problem, None if k is None else int(k), link
         self.architecture, self.damping = network or MLP(), damping or InverseSqrt()
         self.inner, self.outer, self.additions = inner, outer, additions
         # Lightning's overhead on a batch is as large as a step of a small network.
@@ -173,6 +176,8 @@ class SubspaceIteration(LightningModule):
         self._evaluate(paths, "test")
 
     def predict_step(self, paths: Paths, batch_idx: int) -> Tensor:
+        if not self.parts[self._main].progress.count:
+            raise InputError("there is no solution yet: fit the module or load a checkpoint")
         return self(paths.features, paths.states)
 
     def _evaluate(self, paths: Paths, prefix: str) -> None:
@@ -243,6 +248,7 @@ class SubspaceIteration(LightningModule):
             )
         frames, lag, memory = self.data.frames, self.data.lag_frames, self.outer.memory
         if stage == "fit":
+            self._settings()  # A plugin that cannot be stored is refused now, not after training.
             verdict.count_entries(self.problem, frames)
             if memory and lag % memory:
                 raise InputError(f"a memory of {memory} must divide the lag of {lag} frames")
@@ -276,7 +282,7 @@ class SubspaceIteration(LightningModule):
             "format_version": checkpoints.FORMAT_VERSION,
             "settings": self._settings(),
             "n_features": self.solution.inputs.n_features,
-            "data": self.data.identity(),
+            "data": plain(self.data.identity()),
             "encoding": self.data.encoding(),
         }
 
@@ -284,7 +290,7 @@ class SubspaceIteration(LightningModule):
         record = checkpoints.record_in(checkpoint)
         checkpoints.refuse_differences("settings", record["settings"], self._settings())
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            checkpoints.refuse_differences("data", record["data"], self.data.identity())
+            checkpoints.refuse_differences("data", *plain([record["data"], self.data.identity()]))
         if not self.parts:
             self._build(record["n_features"])
 

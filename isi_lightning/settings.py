@@ -7,6 +7,7 @@ from typing import Self
 from isi_lightning.errors import InputError
 
 MAX_K = 64
+_REAL_VALUED = ("learning_rate", "k_penalty", "norm_penalty", "regularisation")
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,8 @@ def _at_least(settings: object, **least: float) -> None:
         value = getattr(settings, name)
         if value is not None and not limit <= value < math.inf:
             raise InputError(f"{name} must be at least {limit:g}, not {value}")
+        if value is not None:  # A NumPy number would make the checkpoint unreadable.
+            is_count = name not in _REAL_VALUED
+            if is_count and value != int(value):
+                raise InputError(f"{name} must be a whole number, not {value}")
+            object.__setattr__(settings, name, int(value) if is_count else float(value))

@@ -101,6 +101,7 @@ class StationaryIteration(Iteration):
     def coarse_solution(self, sample: Sample, chain: CoarseChain) -> np.ndarray:
         values, vectors = chain.modes()
         self.progress.first = 1
+        self.progress.slowest = float(np.abs(values[1:]).max(initial=0))
         slow = int((np.abs(values) > SLOW_MODE).sum())
         start = leading_modes(vectors, self.asked_k or min(self.width, max(2, slow)))
         start[:, 0] = 1
