@@ -1,6 +1,4 @@
 # The Müller–Brown committor, with default settings.
-trainer:
-  check_val_every_n_epoch: 5
 model:
   problem: isi_lightning.Committor
 data:

@@ -1,6 +1,4 @@
 # The committor across a long-lived intermediate, with default settings.
-trainer:
-  check_val_every_n_epoch: 5
 model:
   problem: isi_lightning.Committor
 data:

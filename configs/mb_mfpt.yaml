@@ -1,6 +1,4 @@
 # The Müller–Brown mean first passage time to B, with default settings.
-trainer:
-  check_val_every_n_epoch: 5
 model:
   problem: isi_lightning.MFPT
 data:

@@ -1,6 +1,4 @@
 # The two slowest Müller–Brown modes, with default settings.
-trainer:
-  check_val_every_n_epoch: 5
 model:
   problem: isi_lightning.Spectrum
   k: 3

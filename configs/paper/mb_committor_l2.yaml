@@ -1,7 +1,5 @@
 # The Müller–Brown committor by least squares: the plain algorithm, with the hyperparameters in
 # Table I of Strahan et al. (2023), arXiv:2303.12534.
-trainer:
-  check_val_every_n_epoch: 10
 model:
   problem: isi_lightning.Committor
   k: 1

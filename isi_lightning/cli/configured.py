@@ -4,7 +4,7 @@ import argparse
 from importlib.resources import files
 from pathlib import Path
 
-from isi_lightning.cli import ranks
+from isi_lightning.cli.start import start
 from isi_lightning.errors import InputError
 
 _EPILOG = """\
@@ -49,10 +49,7 @@ def run(args: argparse.Namespace) -> None:
                 configs.append(find_config(part))
                 part = str(configs[-1])
             words.append(part)
-    ranks.follow_parent()
-    from isi_lightning.cli.training import launch
-
-    launch(args.command, ["--help"] if args.full_help else words, configs)
+    start(args.command, ["--help"] if args.full_help else words, configs)
 
 
 def find_config(name: str) -> Path:

@@ -34,7 +34,8 @@ def plain_messages() -> Iterator[Outcome]:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             outcome.status = _fail(141, "")
         except InputError as error:
-            outcome.status = _fail(2, f"isi: error: {error}")
+            hint = " (is its folder on PYTHONPATH?)" * ("No module named" in str(error))
+            outcome.status = _fail(2, f"isi: error: {error}{hint}")
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
             outcome.status = _fail(2, f"isi: error: {where}{error.strerror or error}")

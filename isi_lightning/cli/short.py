@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from isi_lightning.cli import ranks
+from isi_lightning.cli.start import start
 
 _PROBLEMS = {"committor": "Committor", "mfpt": "MFPT", "spectrum": "Spectrum", "rate": "Rate"}
 _DATA = ("files", "lag", "dt", "top", "features", "selection", "columns", "stride", "burn_in")
@@ -85,7 +85,4 @@ def build_config(problem: str, args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
-    ranks.follow_parent()
-    from isi_lightning.cli.training import launch
-
-    launch("fit", build_config(args.command, args))
+    start("fit", build_config(args.command, args))

@@ -33,6 +33,7 @@ from isi_lightning.module import SubspaceIteration
 from isi_lightning.runs.checkpoints import CheckedIO, last_good
 from isi_lightning.runs.layout import Layout, config_version
 from isi_lightning.runs.storage import check_version, read_json
+from isi_lightning.scoring import score
 
 _TRAINER_DEFAULTS = {
     "devices": 1,
@@ -53,7 +54,8 @@ def launch(command: str, args: list[str] | dict[str, Any], configs: Sequence[Pat
         try:
             _CLI(command, args, configs)
         except (ArgumentError, MisconfigurationException) as error:
-            raise InputError(" ".join(str(error).split())) from None
+            where = f"{' with '.join(map(str, configs))}: " if configs else ""
+            raise InputError(where + " ".join(str(error).split())) from None
 
 
 class _CLI(LightningCLI):
@@ -191,9 +193,9 @@ class _CLI(LightningCLI):
 
     def _conclude(self, layout: Layout) -> None:
         print(f"\n{verdict(read_json(layout.summary, dict))}")
-        for name, value in self.trainer.callback_metrics.items():
-            if name.startswith("val/") and name != "val/residual":
-                print(f"{'Reference:':<13}{name.removeprefix('val/')} {float(value):.3g}")
+        if self.trainer.enable_validation and (reference := self.datamodule.reference()):
+            for name, value in score(self.model.solution, reference).items():
+                print(f"{'Grid error:':<13}{name} {float(value):.3g}")
         print(f"{'Run:':<13}{layout.folder}")
         print(f"{'Next:':<13}{shlex.join(['isi', 'report', str(layout.folder)])}", flush=True)
 
@@ -202,6 +204,10 @@ class _CLI(LightningCLI):
         if out and out.exists() and not self.options.overwrite:
             raise InputError(f"{out} exists: choose another --out, or pass --overwrite")
         batches: Any = self.trainer.predict(**kwargs, weights_only=True)
+        if self.trainer.world_size > 1:  # each rank has a contiguous share of the frames
+            shares: list[Any] = [None] * self.trainer.world_size
+            torch.distributed.all_gather_object(shares, batches)
+            batches = [batch for share in shares for batch in share]
         if not batches or not self.trainer.is_global_zero:
             return
         values = torch.cat(batches).numpy()

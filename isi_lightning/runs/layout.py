@@ -25,8 +25,12 @@ class Layout:
         return [path for path in (self.last, self.previous) if path.exists()]
 
     def results(self) -> list[Path]:
-        paths = (self.summary, self.history, self.solution, self.folder / "report.html")
-        return [path for path in paths if path.exists()]
+        return [path for path in (self.summary, self.history, self.solution) if path.exists()]
+
+    def derived(self) -> list[Path]:
+        """What ``isi report`` and ``isi scan`` made from the results."""
+        names = ("report.html", "restart_frames.csv", "profiles.npz", "scan.png")
+        return [self.folder / name for name in names] if self.results() else []
 
     def logs(self) -> set[Path]:
         return set(self.tensorboard.glob("events.out.tfevents.*"))

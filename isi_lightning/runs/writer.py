@@ -65,7 +65,7 @@ class Writer:
     def begin(self, config: str | None, continuing: bool) -> None:
         """Clear what the new results would contradict, the summary first."""
         layout = self.layout
-        stale = [*layout.results(), *layout.folder.glob(PARTIAL_FILES)]
+        stale = [*layout.results(), *layout.derived(), *layout.folder.glob(PARTIAL_FILES)]
         stale += layout.last.parent.glob(PARTIAL_FILES)
         if not continuing:
             stale += [layout.previous, layout.last, *self._old_logs]
