@@ -21,7 +21,9 @@ def record_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     return record
 
 
-def refuse_differences(kind: str, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+def refuse_differences(
+    kind: str, stored: Mapping[str, Any], given: Mapping[str, Any], holder: str = "checkpoint"
+) -> None:
     before, now = _flat(stored), _flat(given)
     differences = [
         f"{name} was {before.get(name, 'absent')} and is now {now.get(name, 'absent')}"
@@ -31,7 +33,7 @@ def refuse_differences(kind: str, stored: Mapping[str, Any], given: Mapping[str,
     if differences:
         more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
         raise InputError(
-            f"the checkpoint was made with other {kind}: {'; '.join(differences[:4])}{more}"
+            f"the {holder} was made with other {kind}: {'; '.join(differences[:4])}{more}"
         )
 
 

@@ -27,7 +27,7 @@ from isi_lightning.settings import MAX_K, Additions, Inner, Outer
 from isi_lightning.solution import Solution
 from isi_lightning.summary import plain
 
-_DECAY_PER_NOISE = 2.0
+_DECAY_PER_NOISE = 1.0
 _AVERAGED_SHARE = 0.8
 
 
@@ -78,6 +78,7 @@ class SubspaceIteration(LightningModule):
         self.pending_loss: float | None = None
         self.history: list[dict[str, Any]] = []
         self.summary: dict[str, Any] = {}
+        self._trained_on: dict[str, Any] = {}
 
     # The inner iterations.
 
@@ -250,6 +251,10 @@ class SubspaceIteration(LightningModule):
         if stage == "fit":
             self._settings()  # A plugin that cannot be stored is refused now, not after training.
             verdict.count_entries(self.problem, frames)
+            identity = plain(self.data.identity())
+            if self.outer_count:  # A second fit would pass the old answer off as the new data's.
+                checkpoints.refuse_differences("data", self._trained_on, identity, "solution")
+            self._trained_on = identity
             if memory and lag % memory:
                 raise InputError(f"a memory of {memory} must divide the lag of {lag} frames")
         if not self.parts:
@@ -291,6 +296,7 @@ class SubspaceIteration(LightningModule):
         checkpoints.refuse_differences("settings", record["settings"], self._settings())
         if self._trainer is not None and self.trainer.state.fn == "fit":
             checkpoints.refuse_differences("data", *plain([record["data"], self.data.identity()]))
+        self._trained_on = plain(record["data"])
         if not self.parts:
             self._build(record["n_features"])
 
