@@ -86,6 +86,8 @@ def _curve(
         error, events = ratio_error(top[chosen], bottom[chosen], blocks[chosen])
         if events >= _LEAST_EVENTS:
             observed = top[chosen].sum() / bottom[chosen].sum()
+            # Outcomes that happen to agree leave no scatter, yet the next one may differ.
+            error = max(error, predicted[chosen].mean() / events, observed / events)
             points.append((predicted[chosen].mean(), observed, error))
     means, observations, errors = np.reshape(points, (-1, 3)).T
     return means, observations, errors

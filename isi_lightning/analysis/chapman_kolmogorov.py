@@ -78,8 +78,7 @@ def check_prediction(
     """
     if not len(sample := excerpt.starts(lag, ~stop, _MOST_PATHS)):
         return None
-    low, high = np.quantile(solution(excerpt.rows[sample]), [0.001, 0.999])
-    edges = np.linspace(low, high, _GROUPS + 1)
+    edges = _edges(solution(excerpt.rows[sample]))
     arrival = counting.next_visit(excerpt.frames, stop)
     earned = np.zeros(len(stop))
     if reward is not None:
@@ -92,7 +91,7 @@ def check_prediction(
         for name, group in _groups(first, edges):
             yield f"from {name}", group * first, group * outcome, group
 
-    scale = max(high - low, abs(high), abs(low))
+    scale = max(np.ptp(edges), np.abs(edges).max())
     return _compare(excerpt, lag, terms, ~stop, f"mean {quantity}", scale)
 
 
@@ -120,7 +119,7 @@ def check_stationary(
     """The weighted share of paths in each range of a coordinate does not drift."""
     if not len(sample := excerpt.starts(lag, most=_MOST_PATHS)):
         return None
-    edges = np.linspace(*np.quantile(coordinate(excerpt.rows[sample]), [0.001, 0.999]), _GROUPS + 1)
+    edges = _edges(coordinate(excerpt.rows[sample]))
 
     def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
         weights = weight(excerpt.rows[starts])
@@ -154,9 +153,14 @@ def check_backward_committor(
     return _compare(excerpt, lag, terms, None, "mean backward committor", 1.0)
 
 
+def _edges(values: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(values, [0.001, 0.999])
+    return np.linspace(low, high, _GROUPS + 1)
+
+
 def _groups(values: np.ndarray, edges: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     labels = np.digitize(values, edges[1:-1])
-    shown = np.round(edges, 3 - int(np.log10(np.ptp(edges) or 1.0)) - 1) + 0.0
+    shown = np.round(edges, 2 - int(np.log10(np.ptp(edges) or 1.0))) + 0.0
     for i in range(len(edges) - 1):
         yield f"{shown[i]:g} to {shown[i + 1]:g}", (labels == i).astype(float)
 
@@ -180,9 +184,7 @@ def _compare(
             break
         curves, weights = list(terms(starts, multiple)), excerpt.weights(starts)
         names = [name for name, *_ in curves]
-        columns.append(
-            [_point(*(weights * part for part in parts), blocks) for _, *parts in curves]
-        )
+        columns.append([_point(weights * np.array(parts), blocks) for _, *parts in curves])
         multiples.append(multiple)
     if not names:
         return None
@@ -196,9 +198,8 @@ def _compare(
     return Check(quantity, names, np.array(multiples), predicted, observed, noise, tolerance)
 
 
-def _point(
-    predicted: np.ndarray, observed: np.ndarray, norm: np.ndarray, blocks: np.ndarray
-) -> tuple[float, float, float, float]:
+def _point(terms: np.ndarray, blocks: np.ndarray) -> tuple[float, float, float, float]:
+    predicted, observed, norm = terms
     error, count = ratio_error(observed - predicted, norm, blocks)
     if count < _LEAST_BLOCKS:
         return np.nan, np.nan, np.nan, np.nan

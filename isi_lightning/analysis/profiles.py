@@ -13,7 +13,6 @@ import numpy as np
 
 from isi_lightning.analysis.coordinates import Coordinate
 from isi_lightning.analysis.excerpt import Excerpt, RowFunction, sample_rows
-from isi_lightning.errors import InputError
 from isi_lightning.references import counting
 
 _MOST_STEPS = 500_000
@@ -100,9 +99,7 @@ def project(steps: Steps, coordinates: Sequence[Coordinate], bins: int = 40) -> 
     edges, origins, moves = [], [], []
     for coordinate in coordinates:
         here, there = np.split(coordinate.values(np.r_[steps.rows, steps.rows + 1]), 2)
-        low, high = coordinate.period or extent(here)
-        if not high > low:
-            raise InputError(f"the coordinate {coordinate.name} is the same on nearly every frame")
+        low, high = coordinate.period or _extent(here)
         here, there = ((values - low) * bins / (high - low) for values in (here, there))
         if coordinate.period:
             there = here + (there - here + bins / 2) % bins - bins / 2
@@ -116,9 +113,11 @@ def project(steps: Steps, coordinates: Sequence[Coordinate], bins: int = 40) -> 
     return Profile(edges, probability, _flow(origin, move, steps.reactive_rate, shape))
 
 
-def extent(values: np.ndarray) -> tuple[float, float]:
+def _extent(values: np.ndarray) -> tuple[float, float]:
     """The range of the values, without far outliers."""
     low, high = np.quantile(values, [0.001, 0.999])
+    if low == high:
+        return low - 0.5, high + 0.5
     margin = 0.1 * (high - low)
     return float(max(low - margin, values.min())), float(min(high + margin, values.max()))
 

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
+BLUE, ORANGE, RED, GREY = "#1f6fb2", "#d9730d", "#b3261e", "#777777"
 _PANEL = (4.3, 3.4)
-_LONGEST_LABEL = 50
+_LONGEST_LABEL = 38
 
 
 def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
-    columns = 2 if count == 4 else min(count, columns)
+    columns = 2 if (count, columns) == (4, 3) else min(count, columns)
     rows = -(-count // columns)
-    figure = Figure((_PANEL[0] * columns, _PANEL[1] * rows), layout="constrained")
+    figure = Figure(
+        (_PANEL[0] * columns, _PANEL[1] * rows), layout=ConstrainedLayoutEngine(wspace=0.06)
+    )
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

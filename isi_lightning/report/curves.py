@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from isi_lightning.analysis.calibration import Calibration
 from isi_lightning.analysis.chapman_kolmogorov import Check
-from isi_lightning.report.canvas import BLUE, GREY, ORANGE, label, panels, unit_name
+from isi_lightning.report.canvas import BLUE, GREY, ORANGE, RED, label, panels, unit_name
 from isi_lightning.report.wording import series_unit
 
 _ESTIMATES = {"mfpt": "MFPT", "timescales": "Timescales"}
+_MOST_CURVES = 10
 
 
 def convergence_plot(history: Sequence[dict[str, Any]], time_unit: str) -> Figure:
@@ -30,6 +31,7 @@ def convergence_plot(history: Sequence[dict[str, Any]], time_unit: str) -> Figur
         titles.append(f"{_ESTIMATES[key]} ({unit_name(time_unit)})")
     for panel, title in zip(axes, titles, strict=True):
         label(panel, "outer iteration", "", title)
+        _plain_if_narrow(panel)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         for i in range(1, len(history)):
             if any(history[i].get(key) != history[i - 1].get(key) for key in ("part", "stage")):
@@ -49,22 +51,29 @@ def calibration_plot(calibration: Calibration, predicted: str, observed: str) ->
 
 
 def check_plot(check: Check, lag: float, time_unit: str) -> Figure:
-    figure, (panel,) = panels(1)
-    figure.set_size_inches(6.6, 3.6)
+    """A panel for each curve, with the band in which a point passes."""
+    shown = np.flatnonzero(np.isfinite(check.noise).any(1))[:_MOST_CURVES]
+    figure, axes = panels(len(shown), columns=5)
+    figure.set_size_inches(0.6 + 2.1 * min(len(shown), 5), 0.4 + 2.2 * -(-len(shown) // 5))
     times = check.multiples * lag
-    for i, name in enumerate(check.names):
-        if np.isfinite(check.noise[i]).any():
-            colour, shifted = f"C{i % 10}", times * (1 + 0.015 * (i - len(check.names) / 2))
-            panel.plot(shifted, check.predicted[i], "_-", color=colour, markersize=14, linewidth=1)
-            points = (shifted, check.observed[i], check.noise[i])
-            panel.errorbar(*points, fmt="o", color=colour, markersize=4, label=name, linewidth=1)
-    if not check.passed:
-        failed = np.broadcast_to(times, check.failures.shape)[check.failures]
-        panel.plot(failed, check.observed[check.failures], "kx", markersize=9, label="fails")
-    _lag_axis(panel, times)
-    label(panel, f"time ({unit_name(time_unit)})", check.quantity)
-    for text in figure.legend(loc="outside right center", frameon=False).get_texts():
-        text.set_parse_math(False)
+    for i, panel in zip(shown, axes, strict=True):
+        predicted, observed, failed = check.predicted[i], check.observed[i], check.failures[i]
+        slack = check.noise[i] + check.tolerance
+        panel.fill_between(
+            times, predicted - slack, predicted + slack, color=BLUE, alpha=0.15, lw=0
+        )
+        if np.isfinite(slack).sum() == 1:
+            panel.vlines(times, predicted - slack, predicted + slack, BLUE, alpha=0.15, lw=12)
+        panel.plot(times, predicted, "_-", color=BLUE, linewidth=1)
+        panel.plot(times[~failed], observed[~failed], "o", color="black", markersize=4)
+        panel.plot(times[failed], observed[failed], "X", color=RED, markersize=8)
+        _lag_axis(panel, times)
+        panel.tick_params(labelsize=8)
+        panel.sharey(axes[0])
+        name = check.quantity if panel is axes[0] else ""
+        label(panel, f"time ({unit_name(time_unit)})", name, check.names[i])
+        panel.title.set_fontsize(9)
+    axes[0].autoscale(axis="y")
     return figure
 
 
@@ -87,6 +96,7 @@ def scan_plot(scan: dict[str, Any]) -> Figure:
     if name.startswith("timescale"):
         name = "implied timescale"
         panel.set_yscale("log")
+        _plain_if_narrow(panel)
     else:
         panel.set_ylim(bottom=min(0, panel.get_ylim()[0]))
     _lag_axis(panel, lags)
@@ -94,6 +104,12 @@ def scan_plot(scan: dict[str, Any]) -> Figure:
     if len(panel.get_legend_handles_labels()[0]) > 1:
         panel.legend(frameon=False)
     return figure
+
+
+def _plain_if_narrow(axes: Any) -> None:
+    low, high = axes.get_ylim()
+    if high < 20 * low:
+        axes.set_yscale("linear")
 
 
 def _lag_axis(axes: Any, times: np.ndarray) -> None:

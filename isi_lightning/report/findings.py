@@ -10,15 +10,21 @@ from isi_lightning.analysis.diagnosis import Diagnosis
 
 # With fewer outcomes than this, those that were seen are mostly the quick ones.
 FAIR_SHARE = 0.8
+_TESTED_SHARE = 0.2
+_SHAPE_ONLY = (
+    "That is far less than the slowest time, so the checks test the solution's shape, and hardly "
+    "that time itself. Rely on its interval and on a lag scan."
+)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """``level`` is good, doubtful or bad."""
+    """``level`` is good, doubtful or bad. ``caveat`` says what the checks could not show."""
 
     level: str
     headline: str
     concerns: list[str]
+    caveat: str = ""
 
 
 def judge(
@@ -38,7 +44,15 @@ def judge(
         return Verdict("doubtful", "The run converged, but was not checked on held-out runs.", [])
     longest = min(check.longest for check in diagnosis.checks)
     reach = f"up to {longest} times the lag" if longest > 1 else "which allow only the lag itself"
-    return Verdict("good", f"The run converged, and agrees with held-out runs, {reach}.", [])
+    headline = f"The run converged, and agrees with held-out runs, {reach}."
+    too_short = longest * summary["lag"] < _TESTED_SHARE * _slowest_time(summary)
+    return Verdict("good", headline, [], _SHAPE_ONLY if too_short else "")
+
+
+def _slowest_time(summary: dict[str, Any]) -> float:
+    times = [summary.get("mfpt"), *(summary.get("timescales") or [])]
+    times.append(summary.get("rate") and 1 / summary["rate"])
+    return max(filter(None, times), default=0.0)
 
 
 def _of_checks(diagnosis: Diagnosis) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from isi_lightning.analysis.coordinates import Coordinate
-from isi_lightning.report.canvas import BLUE, ORANGE, label, panels, per_unit, unit_name
+from isi_lightning.report.canvas import BLUE, ORANGE, RED, label, panels, per_unit, unit_name
 
 if TYPE_CHECKING:
     from isi_lightning.analysis.profiles import Profile
@@ -87,7 +87,7 @@ def _arrows(axes: Any, profile: "Profile") -> None:
     x, y = np.meshgrid(*(edges[1 : 2 * count : 2] for edges in profile.edges), indexing="ij")
     u, v = in_bins * widths[:, None, None] * (4 / size.max())
     style = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "width": 0.005}
-    axes.quiver(x[shown], y[shown], u[shown], v[shown], color="#b3261e", **style)
+    axes.quiver(x[shown], y[shown], u[shown], v[shown], color=RED, **style)
 
 
 def _layers(part: str, values: np.ndarray, time_unit: str) -> list[tuple[str, np.ndarray, dict]]:

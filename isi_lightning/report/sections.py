@@ -21,7 +21,8 @@ _MOST_LISTED = 10
 def verdict(found: Verdict) -> Html:
     concerns = [tag("ul", *(tag("li", text) for text in found.concerns))] if found.concerns else []
     headline = paragraph(tag("strong", found.headline))
-    return tag("div", headline, *concerns, kind=f"verdict {found.level}")
+    caveat = [paragraph(found.caveat)] if found.caveat else []
+    return tag("div", headline, *concerns, *caveat, kind=f"verdict {found.level}")
 
 
 def numbers(run: Run) -> Html:
@@ -32,7 +33,8 @@ def numbers(run: Run) -> Html:
         count = f" ({entries[name]:,} entries)" if name in entries else ""
         rows.append((f"State {name}", tag("span", tag("code", text), count), ""))
     has_intervals = any(row[2] for row in rows)
-    return table(["", "Value", "95% interval"] if has_intervals else None, rows)
+    heading = ["", "Value", "95% interval"] if has_intervals else None
+    return tag("div", table(heading, rows), kind="numbers")
 
 
 def convergence(run: Run) -> Html:
@@ -71,6 +73,9 @@ def calibration(found: Diagnosis, time_unit: str) -> Html:
     title, result = "Calibration on held-out runs", found.calibration
     if result is None or not len(result.predicted):
         return section(title, note("Too few held-out runs reach a state."))
+    if result.brier is None and result.seen < 0.5:
+        text = f"The runs are too short: only {result.seen:.0%} of the waits end within them."
+        return section(title, note(text))
     unit = unit_name(time_unit)
     if result.brier:
         text = "Brier score {:.3g}, against {:.3g} for the best constant.".format(*result.brier)
@@ -95,13 +100,13 @@ def chapman_kolmogorov(found: Diagnosis, lag: float, time_unit: str) -> Html:
         return section(title, note("The held-out runs are too few or too short."))
     text = (
         "Lines are predicted by the fit, and points are measured on held-out runs, at multiples of "
-        f"the lag. A point fails if it misses its line by more than its bar (the noise, at 99%) "
-        f"plus {TOLERANCE:.0%} of the solution's range."
+        "the lag. A point fails outside its band, which is the noise (at 99%) plus "
+        f"{TOLERANCE:.0%} of the solution's range."
     )
     pictures = (
         picture(
             curves.check_plot(check, lag, time_unit),
-            f"The {check.quantity} {'passes' if check.passed else 'fails'}.",
+            f"The check of the {check.quantity} {'passes' if check.passed else 'fails'}.",
         )
         for check in found.checks
     )
@@ -113,7 +118,9 @@ def lag_scan(run: Run, scan: dict[str, Any] | None) -> Html:
         command = tag("code", shlex.join(["isi", "scan", str(run.folder)]))
         return section("Lag scan", paragraph("None has been made: ", command))
     heading, *rows = wording.scan_table(scan)
-    figure = picture(curves.scan_plot(scan), "Bars are 95% intervals. A hollow point is unsound.")
+    figure = picture(
+        curves.scan_plot(scan), "Bars are 95% intervals. Hollow points did not converge."
+    )
     return section("Lag scan", paragraph(wording.scan_advice(scan)), figure, table(heading, rows))
 
 
@@ -126,20 +133,25 @@ def thin_data(found: Diagnosis, places: list[tuple[str, int]]) -> Html:
         f"pairs. New short runs would help most from the {len(places)} frames in {RESTARTS}."
     )
     caption = "The need is a region's share of the variance over its share of the pairs."
-    rows = [
-        (file or "(no file)", frame, f"{share:.1%}", f"{pairs:.2%}")
-        for (file, frame), share, pairs in zip(
-            places, thin.pick_share, thin.pick_pairs, strict=True
-        )
-    ]
-    heading = ["File", "Frame", "Its region's share of the variance", "of the pairs"]
+    columns: dict[str, list] = {
+        "File": [file for file, _ in places],
+        "Frame": [frame for _, frame in places],
+        "Variance": [f"{share:.1%}" for share in thin.pick_share],
+        "Pairs": [f"{share:.2%}" for share in thin.pick_pairs],
+    }
+    if not any(columns["File"]):
+        del columns["File"]
+    heading = [*columns, *(each.label for each in found.coordinates)]
+    positions = (map(number, each.values(thin.picks)) for each in found.coordinates)
+    rows = list(zip(*columns.values(), *positions, strict=True))
     figure = picture(maps.thin_data_map(thin, found.coordinates), caption)
     return section(title, paragraph(text), figure, table(heading, rows[: _MOST_LISTED // 2]))
 
 
 def sensitivity(found: Diagnosis) -> Html:
+    scale = 14 / (found.ranking[0][1] or 1.0)
     rows = [
-        (name, f"{share:.1%}", tag("span", kind="bar", style=f"width: {16 * share:.2f}rem"))
+        (name, f"{share:.1%}", tag("span", kind="bar", style=f"width: {scale * share:.2f}rem"))
         for name, share in found.ranking[:_MOST_LISTED]
     ]
     text = (
@@ -194,7 +206,7 @@ def _numbers(summary: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
         name = {"rate": "committor", "mfpt": "function"}.get(summary["problem"], summary["problem"])
         yield (
             f"Statistical error of the {name.replace('_', ' ')}",
-            f"{error:.2g} {its_unit} (RMS)",
+            f"{number(float(f'{error:.2g}'))} {its_unit} (RMS)",
             "",
         )
     if "lag" in summary:

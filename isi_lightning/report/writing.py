@@ -65,7 +65,9 @@ def write_report(
     page = markup.document(title, *body, sections.settings(run))
     # A file's name need not be valid Unicode.
     write_whole(files[0], page.encode(errors="replace"))
-    return Report(verdict.headline, verdict.concerns + notes, files)
+    return Report(
+        verdict.headline, [*verdict.concerns, *filter(None, [verdict.caveat]), *notes], files
+    )
 
 
 def _checks(run: Run, data: PairDataModule, found: Diagnosis) -> list[markup.Html]:
