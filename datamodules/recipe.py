@@ -25,7 +25,7 @@ from isi_lightning.frames import Frames
 # Larger inputs, or larger features, go to the cache.
 MEMORY_BYTES = 256 * 2**20
 _MOST_WARNINGS = 10
-_WEIGHT_FILES = (".npy", ".npz", ".txt", ".dat", ".csv", ".tsv", ".xvg")
+WEIGHT_FILES = (".npy", ".npz", ".txt", ".dat", ".csv", ".tsv", ".xvg")
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         self._expressions = {n: Expression(s) for n, s in self.states.items() if isinstance(s, str)}
-        is_expression = isinstance(self.weights, str) and not self.weights.endswith(_WEIGHT_FILES)
+        is_expression = isinstance(self.weights, str) and not self.weights.endswith(WEIGHT_FILES)
         self._weights = Expression(self.weights, condition=False) if is_expression else None
 
     def featurise(self, sources: Sequence[Source], encoder: Encoder | None = None) -> Featurised:

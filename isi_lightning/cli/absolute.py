@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from isi_lightning.datamodules.recipe import _WEIGHT_FILES
+from isi_lightning.datamodules.recipe import WEIGHT_FILES
 from isi_lightning.datamodules.sources import list_sources
 
 _PATHS = ("top", "cache_dir", "folder", "reference_folder")
@@ -19,7 +19,7 @@ def absolute_paths(arguments: dict[str, Any]) -> dict[str, Any]:
             changed[name] = _absolute(value)
         elif name == "states" and isinstance(value, dict):
             changed[name] = {state: _in_expression(text) for state, text in value.items()}
-        elif name == "weights" and isinstance(value, str) and not value.endswith(_WEIGHT_FILES):
+        elif name == "weights" and isinstance(value, str) and not value.endswith(WEIGHT_FILES):
             changed[name] = _in_expression(value)
         elif name in ("files", "weights") and _is_text(value):
             changed[name] = [_absolute(source.label) for source in list_sources(value)]
