@@ -42,6 +42,13 @@ class Inputs(nn.Module):
     def slow(self, features: Tensor) -> Tensor:
         return self.standardised(features) @ self.directions
 
+    def spacing(self, probe: Paths) -> float:
+        """The median distance to the nearest frame of another run, per standardised feature."""
+        x, some = self.standardised(probe.features), slice(256)
+        distances = torch.cdist(x[some], x) / self.n_features**0.5
+        distances[probe.groups[some, None] == probe.groups] = 1.0
+        return float(distances.amin(dim=1).median())
+
     def fit(self, sample: Sample, pairs_of: Callable[[Paths], Pairs], probe: Paths) -> None:
         self._fit_units(sample, probe)
         axes = None

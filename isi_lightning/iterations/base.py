@@ -200,6 +200,7 @@ class Iteration(nn.Module):
         self.solution.inputs.fit(
             sample, lambda paths: self.pairs(paths, sample.lag, sample.subset), probe
         )
+        self.progress.spacing = self.solution.inputs.spacing(probe)
         self.redraw_cells(probe)
         start = self.coarse_solution(sample, self.update_chain(sample))
         self.progress.k = self.progress.subspace_k = start.shape[1]

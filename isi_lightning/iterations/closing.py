@@ -1,4 +1,4 @@
-"""The closing Galerkin solve: on all the data, with the choice of lag and memory, and error bars."""
+"""The closing Galerkin solve on all the data: the choice of lag and memory, and error bars."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,9 +33,13 @@ def close(
     if isinstance(iteration, PredictionIteration):
         result["linked"] = _linked(iteration, everything, chain)
         basis = iteration.basis(probe)[iteration.probed(probe)].cpu().numpy()
+        memoryless = sums.sum(axis=0)[[0, -1]]
         if memory is None and lag > 1 and basis.shape[1] > 1:
             lag, memory, sums = _choose_memory(iteration, working, everything, tests, sums, basis)
         result |= _describe_function(iteration, sums, basis)
+        # Where the features are not Markovian, memory departs from the equation on purpose.
+        candidates = [memoryless] if memory in (None, 1) else [memoryless, sums.sum(axis=0)]
+        result["misfit"] = min(_misfit(iteration, everything, chain, c) for c in candidates)
     iteration.adopt(sums.sum(axis=0), working)
     if isinstance(iteration, StationaryIteration):
         iteration.balance[: iteration.cells.count] = iteration.balancing_factors(everything)
@@ -99,6 +103,22 @@ def _describe_function(
         scatter = basis[:, 1:] @ (weights[1:] - weights[0]).T
         described["uncertainty"] = float(np.sqrt(np.mean(scatter**2)))
     return described
+
+
+def _misfit(
+    iteration: PredictionIteration, everything: Sample, chain: CoarseChain, correlations: np.ndarray
+) -> float:
+    """The RMS error of these matrices' solution, as the residual that the coarse chain gathers.
+
+    A network that has learned nothing stops changing too, and its error bars do not show it.
+    """
+
+    def residuals(paths: Paths, pairs: Pairs) -> Tensor:
+        return iteration.by_cell(paths, pairs, iteration.residuals(paths, pairs)[:, None])
+
+    iteration.adopt(correlations, everything)
+    errors = chain.accumulate(iteration.sum(everything, residuals))[:, 0]
+    return float(np.sqrt(chain.mass @ errors**2 / chain.mass.sum()))
 
 
 def _linked(iteration: PredictionIteration, everything: Sample, chain: CoarseChain) -> bool:

@@ -11,8 +11,8 @@ SNAPSHOTS = 3
 _FEWEST_EXPLORING, _FEWEST_ANNEALING = 8, 12
 _WARM_UP_STEPS = 30
 # How much the held-out residual may outgrow the training one, and what is done about it.
-_TOLERATED_GAP = 1.06
-_FIRST_REGULARISATION, _MOST_REGULARISATION = 0.3, 0.7
+_TOLERATED_GAP = 1.03
+_REGULARISATION_STEPS = 4
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Progress:
         first: the first function that QR, K and the Galerkin solve may mix with others.
         scale: the unit of the first function in the coming inner loop.
         gap, first_gap: the held-out residual over the training one, in squares: now and at first.
+        spacing: how far a frame typically lies from other runs, per standardised feature.
         slowest: the modulus of the coarse chain's largest eigenvalue.
         result: what the last closing solve found.
     """
@@ -42,6 +43,7 @@ class Progress:
     first: int = 0
     scale: float = 1.0
     regularisation: float = 0.0
+    spacing: float = 0.0
     gap: float = 1.0
     first_gap: float | None = None
     change: float = 0.0
@@ -90,8 +92,10 @@ class Progress:
         self.first_gap = self.first_gap or gap
         self.gap = gap / self.first_gap
         if may_regularise and self.gap > _TOLERATED_GAP:
-            raised = max(_FIRST_REGULARISATION, 1.5 * self.regularisation)
-            self.regularisation = min(raised, _MOST_REGULARISATION)
+            # Noise as wide as the gaps between runs smooths over them; more would only blur.
+            most = min(1.0, 2 * self.spacing)
+            raised = max(most / 2, self.regularisation + most / _REGULARISATION_STEPS)
+            self.regularisation = min(raised, most)
 
     def learning_rates(self, steps: int) -> list[float]:
         """For each step of the coming inner loop, its share of the peak learning rate."""
