@@ -12,7 +12,7 @@ from isi_lightning.problems import Problem
 
 _CHOICES = ("closing_lag_frames", "memory")
 _DIAGNOSTICS = (
-    *("trapped_share", "linked", "diverged"),
+    *("trapped_share", "linked", "diverged", "misfit"),
     *("size", "is_probability", "out_of_range", "far_out_of_range"),
 )
 

@@ -16,6 +16,7 @@ Finding = tuple[str, str]
 _FEWEST_ENTRIES = 10
 _WIDEST_INTERVAL = 6.0  # its upper end over its lower
 _MOST_TRAPPED = 0.02
+_LARGEST_MISFIT = 0.25  # over the size of the solution
 _MORE_DATA = "Add runs, above all ones that start between the states."
 # When several things are wrong, the cause is named before its effects.
 _ORDER = (
@@ -129,6 +130,13 @@ def _of_part(progress: Progress) -> Iterator[Finding]:
         )
     if progress.stage == "done" and (not progress.settled or progress.change > 0.05):
         yield "not_converged", "The solution was still changing. Allow more iterations."
+    tolerated = max(_LARGEST_MISFIT * result.get("size", 0), result.get("uncertainty", 0))
+    if progress.stage == "done" and result.get("misfit", 0) > tolerated:
+        yield (
+            "not_converged",
+            f"The solution misses its equation by about {result['misfit']:.2g}. Train for longer, "
+            "or raise k or the size of the network.",
+        )
     if progress.subspace_k == progress.first and progress.slowest**progress.count > 0.1:
         yield (
             "not_converged",
