@@ -107,14 +107,15 @@ class OuterLoop(Callback):
         """Measure the change and the residuals, and let them steer the schedule."""
         progress, inner = part.progress, module.inner
         steps, drift = module.trainer.strategy.broadcast(part.track(module.data.probe()))
-        progress.change = steps[-1] if steps else 0.0
+        # With a new working set each time, the last step is sampling noise that never dies down.
+        progress.change = steps[-1] if steps and module.data.is_resident else 0.0
         progress.watch_drift(steps, drift, module.outer)
         training = part.mean_square_residual(sample)
         held_out = part.mean_square_residual(replace(sample, subset="held_out"))
         if training > 0 and held_out > 0 and part.watches_gap and module.data.is_resident:
             progress.watch_gap(held_out / training, inner.regularisation is None)
         return {
-            "change": progress.change if steps else None,
+            "change": steps[-1] if steps else None,
             "residual": math.sqrt(training),
             "held_out_residual": math.sqrt(held_out),
             "regularisation": progress.regularisation,
