@@ -153,6 +153,8 @@ def test_checks_use_only_what_the_runs_allow():
     stop = frames.states["A"] | frames.states["B"]
     assert ck.check_prediction(excerpt, 2, at(RING.q), stop).multiples.tolist() == [1, 2]
     assert ck.check_prediction(excerpt, 5, at(RING.q), stop) is None
+    few = Excerpt.of(frames, lambda rows: rows < 200)
+    assert ck.check_prediction(few, 2, at(RING.q), stop[:200]).longest == 0
     empty = Excerpt.of(frames, lambda rows: rows < 0)
     assert ck.check_prediction(empty, 2, at(RING.q), stop[:0]) is None
     assert calibrate_committor(empty, at(RING.q)) is None

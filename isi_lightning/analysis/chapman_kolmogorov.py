@@ -16,6 +16,7 @@ from isi_lightning.references import counting
 
 # A gap fails if it is beyond the noise by more than this share of the solution's range.
 TOLERANCE = 0.05
+_TELLING = 4  # with noise of more than so many tolerances, a point says little
 _FALSE_ALARMS = 0.01
 _MULTIPLES = (1, 2, 4, 8, 16, 32)
 _MOST_PATHS = 50_000
@@ -56,8 +57,8 @@ class Check:
 
     @property
     def longest(self) -> int:
-        """The largest multiple of the lag that was tested."""
-        return int(self.multiples[np.isfinite(self.noise).any(0)].max())
+        """The largest multiple of the lag at which a gross error would show; 0 if there is none."""
+        return int(self.multiples[(self.noise < _TELLING * self.tolerance).any(0)].max(initial=0))
 
 
 def check_prediction(

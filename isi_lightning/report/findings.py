@@ -40,9 +40,9 @@ def judge(
         return Verdict("bad", f"Do not rely on this run: {status}.", advice + concerns)
     if concerns:
         return Verdict("doubtful", "The run converged, but a check fails.", concerns)
-    if diagnosis is None or not diagnosis.checks:
-        return Verdict("doubtful", "The run converged, but was not checked on held-out runs.", [])
-    longest = min(check.longest for check in diagnosis.checks)
+    longest = min((check.longest for check in diagnosis.checks), default=0) if diagnosis else 0
+    if not longest:
+        return Verdict("doubtful", "The run converged, but held-out runs could not check it.", [])
     reach = f"up to {longest} times the lag" if longest > 1 else "which allow only the lag itself"
     headline = f"The run converged, and agrees with held-out runs, {reach}."
     too_short = longest * summary["lag"] < _TESTED_SHARE * _slowest_time(summary)
