@@ -59,7 +59,7 @@ def draw(results: Results, records: Sequence[Record], args: Namespace) -> Path:
         else:
             row[3].plot([low, high], [low, high], "k:", linewidth=1)
             row[3].set(title="Calibration", xlabel="Predicted", ylabel="Observed")
-    axes[0, 3].legend()
+    axes[0, 3].legend(loc="lower right", fontsize=6)
     return pictures.save(figure, results.picture("aib9.png"))
 
 

@@ -27,5 +27,7 @@ def mean_map(axes: Any, xy: np.ndarray, values: np.ndarray, bins: Any, **style: 
 def save(figure: Figure, path: Path) -> Path:
     """With a palette, which takes a third of the space."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
-    Image.open(buffer).convert("RGB").quantize(256).save(path, optimize=True)
+    Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
+        path, optimize=True
+    )
     return path

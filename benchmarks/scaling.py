@@ -32,7 +32,7 @@ _SCORES = {
     "outer iterations": Target(),
     "an outer iteration (s)": Target(),
     "private memory (MB)": Target(11),
-    "of which imports (MB)": Target(),
+    "private memory before the data (MB)": Target(),
 }
 _PRIVATE_MB = Target(1500)
 

@@ -4,7 +4,7 @@ import copy
 import json
 import os
 import re
-import subprocess
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +12,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import psutil
 import torch
 
 from benchmarks import fitting, models, rank_command, runner, tables
@@ -20,17 +21,25 @@ from benchmarks.runner import Job, Meter, Record, scratch_file
 from benchmarks.tables import Target, by_seed, number, select
 
 _CASE = models.CASES["mb_committor"]
+_PATIENCE_SECONDS = 300
 
 
 def python(*words: object, status: int = 0) -> tuple[dict[str, float], str]:
-    """The cost of a real process, and what it wrote to stderr."""
-    meter = Meter()
-    with meter:
-        words = (sys.executable, *words)
-        ended = subprocess.run([*map(str, words)], cwd=runner.ROOT, capture_output=True, text=True)
-    if ended.returncode != status:
-        raise RuntimeError(f"status {ended.returncode}: {ended.stderr[-2000:]}")
-    return meter.cost, ended.stderr
+    """The cost of a real process, and its output. One that hangs is ended, and shows where."""
+    meter, log = Meter(), scratch_file("output.txt")
+    line = [sys.executable, "-X", "faulthandler", *map(str, words)]
+    with log.open("w") as output, meter:
+        process = psutil.Popen(line, cwd=runner.ROOT, stdout=output, stderr=output)
+        try:
+            ended = process.wait(_PATIENCE_SECONDS)
+        except psutil.TimeoutExpired:
+            for each in (*process.children(recursive=True), process):
+                each.send_signal(signal.SIGABRT)
+            ended = process.wait()
+    if ended != status:
+        print(log.read_text())
+        raise RuntimeError(f"{words[1]} ended with status {ended}; see the job's log")
+    return meter.cost, log.read_text()
 
 
 def command(seed: int, args: Namespace) -> Record:
