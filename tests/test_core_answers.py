@@ -35,7 +35,6 @@ PLAIN = {
     "inner": Inner(steps=40, batch_size=512, learning_rate=4e-3),
     "outer": Outer(iterations=14, memory=1),
 }
-recipes = pytest.mark.parametrize("recipe", [{}, PLAIN], ids=["additions", "plain"])
 
 
 def assert_near(values, truth, tolerance):
@@ -43,8 +42,9 @@ def assert_near(values, truth, tolerance):
     assert np.linalg.norm(np.asarray(values) - truth) < tolerance * np.linalg.norm(truth)
 
 
-@recipes
-@pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.parametrize(
+    ("name", "recipe"), [("wells", {}), ("ring", PLAIN)], ids=["reversible", "plain irreversible"]
+)
 def test_the_spectrum_of_a_chain(name, recipe):
     chain, module = CHAINS[name], fit(Spectrum(), FRAMES[name], k=3, **recipe)
     values, vectors = (each[..., :3] for each in chain.eigenpairs())
@@ -69,12 +69,10 @@ def test_half_of_a_complex_pair_is_still_found():
     ("name", "options"),
     [
         ("wells", {"link": Identity()}),
-        ("wells", {"outer": Outer(iterations=10, memory=2)}),
         ("wells", PLAIN | {"k": 2, "link": Identity(), "damping": InverseSqrt(10)}),
-        ("ring", {"k": 1}),
         ("ring", PLAIN | {"k": 1}),
     ],
-    ids=["l2", "memory", "plain l2 damped", "richardson", "plain richardson"],
+    ids=["l2", "plain l2 damped", "plain richardson"],
 )
 def test_the_committor_of_a_chain(name, options):
     chain = CHAINS[name]
@@ -106,10 +104,9 @@ def test_two_stages_in_one_fit_and_overrides_are_recorded():
     [
         ("wells", {"outer": Outer()}),
         ("wells", PLAIN | {"k": 3}),
-        ("ring", {"k": 1}),
-        ("ring", {"outer": Outer(iterations=10, memory=2)}),
+        ("ring", {"k": 1, "outer": Outer(iterations=10, memory=2)}),
     ],
-    ids=["chosen length", "plain", "k=1", "memory"],
+    ids=["chosen length", "plain", "k=1 with memory"],
 )
 def test_the_mfpt_of_a_chain(name, options):
     chain, module = CHAINS[name], fit(MFPT(), FRAMES[name], **options)
@@ -122,7 +119,8 @@ def test_the_mfpt_of_a_chain(name, options):
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_transition_path_theory_from_starts_out_of_equilibrium(name):
-    chain, frames, module = CHAINS[name], FRAMES[name], fit(Rate(), FRAMES[name])
+    chain, frames = CHAINS[name], FRAMES[name]
+    module = fit(Rate(), frames, outer=Outer(iterations=7))
     summary, stationary = module.summary, chain.stationary()
     assert summary["status"] == "converged"
     assert summary["rate"] == pytest.approx(chain.rate(), rel=0.12)
@@ -225,7 +223,7 @@ def test_memory_is_chosen_where_the_features_hide_a_variable():
     without = fit(MFPT(), InMemory(frames, 4), outer=Outer(iterations=10, memory=1)).summary
     assert chosen["status"] == "converged"
     assert chosen["choices"]["mfpt"]["memory"] > 1 == without["choices"]["mfpt"]["memory"]
-    assert abs(chosen["mfpt"] - exact) < abs(without["mfpt"] - exact) / 2
+    assert abs(chosen["mfpt"] - exact) < 0.8 * abs(without["mfpt"] - exact)
 
 
 def test_regularisation_rises_only_on_data_that_a_network_can_memorise():

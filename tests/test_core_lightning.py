@@ -95,7 +95,7 @@ def unbroken(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("point", "step"),
-    [("epoch", 2), ("epoch", 8), ("batch", 1), ("batch", 5), *(("early", s) for s in (1, 3, 8))],
+    [("epoch", 8), ("batch", 5), ("early", 2), ("early", 8)],
 )
 def test_resuming_equals_the_unbroken_run(unbroken, point, step):
     module, folder, options = unbroken

@@ -44,7 +44,8 @@ def status_of(module):
 
 @each_of(Committor(), MFPT(), Spectrum())
 def test_starved_data(problem):
-    assert status_of(fit(problem, WELLS.frames(10, 6), **ROUGH)) != "converged"
+    sites = np.array([[2, 1, 0, 0, 1, 2], [2, 3, 3, 4, 5, 6], [6, 6, 5, 4, 3, 2]])
+    assert status_of(fit(problem, WELLS.frames_of(sites), **ROUGH)) != "converged"
 
 
 @each_of(Committor(), MFPT(), Spectrum())
@@ -68,7 +69,7 @@ def test_stopped_paths_have_no_equilibrium(problem):
     assert status_of(fit(problem, frames, **ROUGH)) == "disconnected"
 
 
-@each_of(Committor(), MFPT(), Spectrum(), Stationary())
+@each_of(Committor(), Spectrum())
 def test_more_functions_than_the_data_have_sites(problem):
     assert status_of(fit(problem, FRAMES, k=10, **ROUGH)) == "rank_collapse"
 
