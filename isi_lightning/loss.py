@@ -45,7 +45,9 @@ class InnerLoss(nn.Module):
         loss = loss + self.inner.k_penalty * triangle.triu(1).square().sum()
         nu = _Ascend.apply(self.nu[1:k])
         excess = others.square().mean(dim=0) - 1
-        return loss + self.inner.norm_penalty * nu @ (2 * excess - nu)
+        # While ν is negative the penalty rewards growth, and a fast mode can outrun ν's ascent.
+        runaway = (excess - 3).relu()
+        return loss + self.inner.norm_penalty * (nu @ (2 * excess - nu) + runaway @ runaway)
 
     def everything_touched(self) -> Tensor:
         """0, as a function of K and ν. DDP waits for a gradient from every parameter."""
