@@ -20,7 +20,7 @@ from isi_lightning import load
 from isi_lightning.cli.verdict import verdict
 
 QUICK = ["--iterations", 2, "--refinement", 1]
-STATES = ["--A", "-9<x0<-0.8", "--B", "x0 > 0.8"]
+STATES = ["--A", "-9<x0<-0.8", "--B", "- x0 < -0.8"]  # like an option, and like a YAML list
 
 
 @pytest.fixture(scope="module")

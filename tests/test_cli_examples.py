@@ -18,11 +18,12 @@ def test_a_users_problem_and_network_give_the_exact_answer(tmp_path, monkeypatch
     monkeypatch.syspath_prepend(EXAMPLES)
     example = importlib.import_module("discounted_cost")
     np.save("ou.npy", example.simulate(paths=10_000))
-    quick = ["--model.outer.iterations", 6, "--model.inner.steps", 30, "--trainer.logger", "false"]
+    quick = ["--model.outer.iterations", 10, "--model.inner.steps", 50, "--trainer.logger", "false"]
     assert isi(*fit, *quick) == 0
     run, x = load("run"), np.linspace(-3, 3, 25)
     assert any(isinstance(layer, example.Block) for layer in run.solution.network)
-    np.testing.assert_allclose(run(x), example.exact(x, 0.5), rtol=0.1)
+    exact = example.exact(x, 0.5)
+    assert np.linalg.norm(run(x) - exact) < 0.05 * np.linalg.norm(exact)
 
 
 def test_the_demo_prints_its_error_and_draws(tmp_path, monkeypatch, capsys):

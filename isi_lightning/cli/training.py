@@ -83,11 +83,10 @@ class _CLI(LightningCLI):
         return {self.command: LightningCLI.subcommands()[self.command] | {"weights_only"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        if self.command in ("fit", "predict"):
-            parser.add_argument("--out", type=str | None, help="Where to write.")
-            parser.add_argument("--overwrite", action=ActionYesNo, help="Replace what is there.")
-        if self.command == "fit":
-            parser.add_argument("--resume", action=ActionYesNo, help="Continue the run there.")
+        """The same for every command, so that one config serves them all."""
+        parser.add_argument("--out", type=str | None, help="Where fit and predict write.")
+        parser.add_argument("--overwrite", action=ActionYesNo, help="Replace what is there.")
+        parser.add_argument("--resume", action=ActionYesNo, help="Continue the run there.")
         between = "The least time between the checkpoints of a fit."
         parser.add_argument("--checkpoint_seconds", type=float, default=5.0, help=between)
 
