@@ -13,14 +13,15 @@ from isi_lightning.iterations.closing import close
 from isi_lightning.iterations.rate import estimate_rate
 from isi_lightning.paths import Paths, Sample
 from isi_lightning.problems import Prediction, Rate
-from isi_lightning.summary import plain, summarise
+from isi_lightning.summary import CLOSING_CHOICES, plain, summarise
 
 if TYPE_CHECKING:
     from isi_lightning.module import SubspaceIteration
 
 _REDRAW_EVERY = 10
 _CHOSEN_REFINEMENT = 6
-_SPOILED_SHARE = 0.01
+# The share of values that the linear combination may push out of range. The taper absorbs most.
+_SPOILED_SHARE, _SPOILED_SHARE_TAPERED = 0.01, 0.25
 
 
 class OuterLoop(Callback):
@@ -58,7 +59,7 @@ class OuterLoop(Callback):
 
     @torch.no_grad()
     def step(self, module: "SubspaceIteration", paths: Paths) -> None:
-        """Everything between one inner loop and the next. All ranks solve the same small problems."""
+        """All that lies between two inner loops. Every rank solves the same small problems."""
         part, sample, progress = module.part, _working(module, paths), module.part.progress
         record = {
             "part": part.solution.problem.name,
@@ -150,14 +151,15 @@ class OuterLoop(Callback):
             return 0
         if module.outer.refinement is not None:
             return module.outer.refinement
-        spoiled = part.progress.first and part.progress.result["out_of_range"] > _SPOILED_SHARE
+        most = _SPOILED_SHARE_TAPERED if module.additions.taper else _SPOILED_SHARE
+        spoiled = part.progress.first and part.progress.result["out_of_range"] > most
         return _CHOSEN_REFINEMENT if spoiled and part.progress.k > 1 else 0
 
     def _close(self, module: "SubspaceIteration", part: Iteration, paths: Paths) -> None:
         samples = _working(module, paths), _everything(module, paths)
         result = close(part, *samples, module.data.probe(), module.outer.memory)
         if part.progress.stage == "refinement":  # keep the choices that the subspace stage made
-            result |= {name: part.progress.result[name] for name in ("memory",)}
+            result |= {name: part.progress.result[name] for name in CLOSING_CHOICES}
         part.progress.result |= module.trainer.strategy.broadcast(plain(result))
 
     def _summarise(self, module: "SubspaceIteration", paths: Paths) -> None:
@@ -189,7 +191,7 @@ def _share(module: "SubspaceIteration", part: Iteration) -> None:
 
 
 def _scalars(record: dict[str, Any]) -> dict[str, float]:
-    scalars = {}
+    scalars: dict[str, float] = {}
     for name, value in record.items():
         if isinstance(value, list):
             first = 1 if name == "timescales" else 0

@@ -38,7 +38,7 @@ def refuse_differences(
 
 
 def _flat(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         if isinstance(value, Mapping):
             flat |= _flat(value, prefix if name == "attributes" else f"{prefix}{name}.")

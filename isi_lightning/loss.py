@@ -62,5 +62,5 @@ class _Ascend(torch.autograd.Function):
         return values.view_as(values)
 
     @staticmethod
-    def backward(ctx: object, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: object, gradient: Tensor) -> Tensor:
         return -gradient

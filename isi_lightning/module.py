@@ -1,6 +1,7 @@
 """The LightningModule, which runs the inner iterations."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from isi_lightning import checkpoint as checkpoints
 from isi_lightning import plugins, scoring, verdict
+from isi_lightning.batches import batches
 from isi_lightning.damping import Damping, InverseSqrt
 from isi_lightning.errors import InputError
 from isi_lightning.iterations.base import Iteration
@@ -98,7 +100,7 @@ class SubspaceIteration(LightningModule):
         total = torch.zeros((), device=self.device)
 
         with self.seeded(self.global_rank + 1):
-            for step, (inputs, mass, target) in enumerate(self._batches(paths)):
+            for step, (inputs, mass, target) in enumerate(batches(part, paths, self.alpha, inner)):
                 outputs = self.network(inputs)
                 with torch.autocast(self.device.type, enabled=False):
                     loss = self.loss(outputs.to(target.dtype), mass, target, link, progress.first)
@@ -116,26 +118,6 @@ class SubspaceIteration(LightningModule):
         solution.mark_changed()
         self.pending_loss = float(self.trainer.strategy.reduce(total)) / inner.steps
 
-    def _batches(self, paths: Paths) -> Iterator[tuple[Tensor, ...]]:
-        """The targets are computed once. A batch is then a slice of one large draw."""
-        part, size = self.part, self.inner.batch_size
-        inputs, noise = part.solution.inputs, part.progress.regularisation
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            rows, chance, mass, target = part.examples(paths, self.alpha)
-            if not len(rows):  # this rank still has to take part in every step
-                rows, chance = rows.new_zeros(1), chance.new_ones(1)
-                mass, target = mass.new_zeros(1, 2), target.new_zeros(1, target.shape[1])
-            ladder, mass, target = chance.cumsum(0), mass.to(inputs.mean), target.to(inputs.mean)
-        steps_at_once = max(1, 2**22 // (size * inputs.size))
-        for done in range(0, self.inner.steps, steps_at_once):
-            n = size * min(steps_at_once, self.inner.steps - done)
-            picks = _draw(ladder, n)
-            with torch.autocast(self.device.type, enabled=False):
-                x = inputs(paths.features[rows[picks]])
-            if noise:  # The slow coordinates stay sharp, so that noise does not blur a barrier.
-                x[:, : inputs.n_features] += noise * torch.randn_like(x[:, : inputs.n_features])
-            yield from zip(*(t.split(size) for t in (x, mass[picks], target[picks])), strict=True)
-
     def _descend(self, loss: Tensor, optimizer: torch.optim.Optimizer, counted: bool) -> None:
         """Lightning's hooks run once an epoch, and on every step only where they matter."""
         optimizer.zero_grad()
@@ -149,7 +131,7 @@ class SubspaceIteration(LightningModule):
 
     def on_train_start(self) -> None:
         strategy = self.trainer.strategy
-        self._needs_strategy = strategy.world_size > 1 or "mixed" in self.trainer.precision
+        self._needs_strategy = self.trainer.world_size > 1 or "mixed" in self.trainer.precision
         # A wrapper of our own, so that `global_step` counts outer iterations in every setting.
         self._stepper = LightningOptimizer._to_lightning_optimizer(strategy.optimizers[0], strategy)
 
@@ -241,6 +223,8 @@ class SubspaceIteration(LightningModule):
             yield
 
     def setup(self, stage: str) -> None:
+        # An epoch has one batch, and everything is logged by epoch.
+        warnings.filterwarnings("ignore", r"The number of training batches \(1\) is smaller")
         if self.trainer.strategy.root_device.type == "mps":
             raise InputError("the sums need float64, which MPS lacks; use accelerator='cpu'")
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -333,10 +317,3 @@ _PLUGINS: dict[str, type] = {
     "damping": Damping,
 }
 _OPTIONS: dict[str, type] = {"inner": Inner, "outer": Outer, "additions": Additions}
-
-
-def _draw(ladder: Tensor, n: int) -> Tensor:
-    """n rows by their cumulative weights, in random order. Even spacing cuts the sampling noise."""
-    rungs = torch.arange(n, device=ladder.device) + torch.rand(n, device=ladder.device).double()
-    picks = torch.searchsorted(ladder, rungs * (ladder[-1] / n)).clamp(max=len(ladder) - 1)
-    return picks[torch.randperm(n, device=ladder.device)]

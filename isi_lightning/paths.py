@@ -45,8 +45,8 @@ class Paths:
         return usable.nonzero()[:, 0]
 
     def remember(self, key: Hashable, version: object, compute: Callable[[], T]) -> T:
-        """``compute()``, repeated only when ``version`` is another object."""
-        if key not in self._remembered or self._remembered[key][0] is not version:
+        """``compute()``, repeated only when ``version`` changes."""
+        if key not in self._remembered or self._remembered[key][0] != version:
             self._remembered[key] = version, compute()
         return self._remembered[key][1]
 

@@ -1,6 +1,7 @@
 """Storing plugins as JSON, and finding their classes again."""
 
 import json
+import os
 from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
@@ -57,6 +58,8 @@ def restore(stored: dict[str, Any], base: type, known: Iterable[type] = ()) -> A
 
 
 def _array_to_json(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biuf":
         raise TypeError(f"one is a {type(value).__name__}")
     return {"__array__": value.tolist(), "dtype": value.dtype.name} if value.ndim else value.item()

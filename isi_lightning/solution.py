@@ -47,7 +47,6 @@ class Solution(nn.Module):
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))
         self.n_results = 1
         self.mark_changed()
-        self.eval()
 
     def forward(self, features: Tensor, states: States | None = None) -> Tensor:
         """A value per frame, or k for a spectrum. With ``states``, boundary values are applied."""
@@ -59,6 +58,7 @@ class Solution(nn.Module):
 
     def outputs(self, features: Tensor) -> Tensor:
         """The network's outputs, in float64."""
+        self.network.eval()  # whatever mode Lightning has put its parent in
         return in_chunks(lambda rows: self.network(self.inputs(rows)), features).double()
 
     def combine(
@@ -85,9 +85,6 @@ class Solution(nn.Module):
     def mark_changed(self) -> None:
         """Outputs that were kept for this network are out of date."""
         self.version = object()
-
-    def train(self, mode: bool = True) -> Self:
-        return super().train(False)
 
     def get_extra_state(self) -> dict[str, int]:
         return {"n_results": self.n_results}
@@ -132,7 +129,7 @@ class Solution(nn.Module):
             solution.load_state_dict(stored["state"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"the stored solution is damaged: {error!r}") from None
-        return solution
+        return solution.eval()
 
     def _latent(self, outputs: Tensor, coefficients: Tensor) -> Tensor:
         if isinstance(self.problem, Spectrum):

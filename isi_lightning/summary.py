@@ -10,7 +10,7 @@ from isi_lightning.frames import Frames
 from isi_lightning.iterations.base import Iteration
 from isi_lightning.problems import Problem
 
-_CHOICES = ("closing_lag_frames", "memory")
+CLOSING_CHOICES = ("closing_lag_frames", "memory")
 _DIAGNOSTICS = (
     *("trapped_share", "linked", "diverged", "misfit"),
     *("size", "is_probability", "out_of_range", "far_out_of_range"),
@@ -34,7 +34,7 @@ def summarise(
             "time_unit": frames.time_unit,
             "lag": lag * frames.dt,
             "lag_frames": lag,
-            **{name: answer[name] for name in answer if name not in _CHOICES + _DIAGNOSTICS},
+            **{name: answer[name] for name in answer if name not in CLOSING_CHOICES + _DIAGNOSTICS},
             "entries": entries,
             "choices": {name: _choices(part) for name, part in parts.items()},
         },
@@ -49,7 +49,7 @@ def _choices(part: Iteration) -> dict[str, Any]:
         "k": progress.subspace_k,
         "iterations": progress.count - refinement,
         "refinement": refinement,
-        **{name: progress.result.get(name) for name in _CHOICES},
+        **{name: progress.result.get(name) for name in CLOSING_CHOICES},
         "regularisation": progress.regularisation,
     }
 

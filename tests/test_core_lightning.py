@@ -175,10 +175,15 @@ def test_checkpoints_hold_no_pickles_even_if_the_settings_came_from_numpy(tmp_pa
     assert_same(fit(problem, data, resume=tmp_path / "step=1.ckpt", **options), module)
 
 
-@pytest.mark.parametrize("note", [Path("prices.txt"), print], ids=["path", "function"])
-def test_a_plugin_that_cannot_be_stored_is_refused_before_training(note):
+def test_a_path_in_a_plugin_is_stored_as_text(tmp_path):
+    module = fit(Priced(np.ones(1), Path("prices.txt")), FRAMES, **ROUGH)
+    module.trainer.save_checkpoint(tmp_path / "saved.ckpt")
+    assert load(tmp_path / "saved.ckpt").problem.note == "prices.txt"
+
+
+def test_a_plugin_that_cannot_be_stored_is_refused_before_training():
     with pytest.raises(InputError, match=r"Priced is stored in the run"):
-        fit(Priced(np.ones(1), note), FRAMES)
+        fit(Priced(np.ones(1), print), FRAMES)
 
 
 def test_neither_validation_nor_the_reference_changes_training():

@@ -90,6 +90,7 @@ class StationaryIteration(Iteration):
 
         total, weight = self.sum(sample, sums)
         self.solution.scale *= weight / total
+        self._forget_functions()
 
     def orthogonalised(self) -> slice:
         return slice(self.progress.k)

@@ -20,7 +20,7 @@ from isi_lightning.settings import Additions
 from isi_lightning.solution import Solution
 
 # With k left open: a mode gets a function if one iteration leaves more than this much of it.
-SLOW_MODE = 0.5
+SLOW_MODE = 0.6
 _WATCHED_FRAMES = 1024
 
 
@@ -73,14 +73,14 @@ class Iteration(nn.Module):
         }.items():
             self.register_buffer(name, value.double())
         self.progress = Progress()
-        self._iterate_version = object()
+        self._iterate_version = self._functions_version = object()
         self._recent: list[Tensor] = []
         self._random_start = torch.randn(solution.inputs.size + 1, width)
 
     # What each kind of operator defines.
 
     def make_pairs(self, paths: Paths, origins: Tensor, lag: int, elapsed: int) -> Pairs:
-        """The pairs of length ``lag`` from these origins, as they stand after ``elapsed`` frames."""
+        """The pairs of length ``lag`` from these origins, after ``elapsed`` frames."""
         return Pairs.between(paths, origins, origins + elapsed)
 
     def coarse_solution(self, sample: Sample, chain: CoarseChain) -> np.ndarray:
@@ -142,8 +142,12 @@ class Iteration(nn.Module):
             values[:, 0] = self.solution.scale * self.solution.link(values[:, 0])
             return self.constrain(values, paths)
 
-        version = self.solution.version
+        version = self.solution.version, self._functions_version
         return paths.remember((self, "φ"), version, linked)[:, : self.progress.k]
+
+    def _forget_functions(self) -> None:
+        """The scale has changed, though the network's outputs have not."""
+        self._functions_version = object()
 
     def iterate(self, paths: Paths) -> Tensor:
         """φ̃, which the coming inner loop applies the operator to."""

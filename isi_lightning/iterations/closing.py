@@ -73,7 +73,7 @@ def _choose_memory(
     lag, half = everything.lag, replace(everything, lag=everything.lag // 2)
     chain = CoarseChain(iteration.count_transitions(half), stops=True)
     half_sums = iteration.correlations(half, iteration.test_functions(working, chain), 1)
-    size = np.linalg.qr(basis[:, 1:], mode="r")
+    size = np.linalg.qr(basis[:, 1:]).R
     differences = (_weights(half_sums) - _weights(sums)) @ size.T
     if not intervals.agree(differences[0], differences[1:]):
         return lag, 2, iteration.correlations(everything, tests, 2)

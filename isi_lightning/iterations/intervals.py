@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 _REPLICATES = 200
 # Two lags agree if their answers differ by less than this many standard errors.
-_AGREEMENT = 2.5
+_AGREEMENT = 3.5
 
 
 def resample(sums: np.ndarray) -> np.ndarray:

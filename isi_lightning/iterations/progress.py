@@ -8,7 +8,8 @@ from isi_lightning.settings import Outer
 
 DRIFT_WINDOW = 4
 SNAPSHOTS = 3
-_FEWEST_EXPLORING, _FEWEST_ANNEALING = 8, 12
+_FEWEST_EXPLORING, _FEWEST_ANNEALING = 10, 14
+_NOISE_LIKE = 2.5
 _WARM_UP_STEPS = 30
 # How much the held-out residual may outgrow the training one, and what is done about it.
 _TOLERATED_GAP = 1.03
@@ -55,6 +56,12 @@ class Progress:
     def in_stage(self) -> int:
         return self.count - self.begun
 
+    def annealing_left(self, within: float = 0.0) -> float:
+        """Falls from 1 to 0 over the annealing; ``within`` is the share of an iteration run."""
+        if self.until is None or self.anneal_from is None:
+            return 1.0
+        return min(1.0, (self.until - self.count - within) / (self.until - self.anneal_from))
+
     @property
     def snapshot_due(self) -> bool:
         """Snapshots are spread over the annealing, to measure the network's own variation."""
@@ -77,11 +84,13 @@ class Progress:
         if self.until is not None:
             return
         typical = math.sqrt(sum(step**2 for step in steps) / max(len(steps), 1))
-        quiet = drift < max(math.sqrt(DRIFT_WINDOW) * typical, 2e-3)
+        quiet = drift < max(_NOISE_LIKE * typical, 2e-3)
         self.settled = quiet and self.count >= _FEWEST_EXPLORING
-        if self.settled or 2 * (self.count + 1) > outer.max_iterations:
+        if self.settled or 1.5 * (self.count + 1) > outer.max_iterations:
             self.anneal_from = self.count
-            self.until = min(self.count + max(_FEWEST_ANNEALING, self.count), outer.max_iterations)
+            self.until = min(
+                self.count + max(_FEWEST_ANNEALING, self.count // 2), outer.max_iterations
+            )
 
     def watch_gap(self, gap: float, may_regularise: bool) -> None:
         """Regularise more whenever held-out runs fall behind.
@@ -103,8 +112,5 @@ class Progress:
         shares = []
         for step in range(steps):
             share = peak * min(1, (self.in_stage * steps + step + 1) / _WARM_UP_STEPS)
-            if self.until is not None and self.anneal_from is not None:
-                left = (self.until - self.count - step / steps) / (self.until - self.anneal_from)
-                share *= min(1, left) ** 1.5
-            shares.append(share)
+            shares.append(share * self.annealing_left(step / steps) ** 1.5)
         return shares
