@@ -84,8 +84,8 @@ class Sigmoid(Link):
 
     def emphasis(self, u: Tensor) -> Tensor:
         # The gradient in z is proportional to u(1 − u), so tails would be left to extrapolation.
-        # Dividing all of that out lets single rare jumps dominate; its square root does not.
-        return 4 * (4 * (u * (1 - u)).clamp(min=0) + 4e-6) ** -0.5
+        # Dividing all of that out lets single rare jumps dominate; about its square root does not.
+        return 4 * (4 * (u * (1 - u)).clamp(min=0) + 4e-6) ** -0.45
 
 
 class Exponential(Link):

@@ -35,7 +35,7 @@ class MLP(Network):
 
     def __init__(
         self,
-        width: int = 64,
+        width: int = 48,
         depth: int = 3,
         activation: str = "silu",
         output_activation: str | None = None,

@@ -26,9 +26,9 @@ class Inner:
 
     steps: int = 80
     batch_size: int = 512
-    learning_rate: float = 1e-2
+    learning_rate: float = 2e-2
     k_penalty: float = 0.1
-    norm_penalty: float = 0.1
+    norm_penalty: float = 0.01
     regularisation: float | None = None
 
     def __post_init__(self) -> None:
