@@ -61,9 +61,9 @@ model:
   inner:
     steps: 5
     batch_size: 64
-    learning_rate: 0.01
+    learning_rate: 0.02
     k_penalty: 0.1
-    norm_penalty: 0.1
+    norm_penalty: 0.01
     regularisation: null
   outer:
     iterations: 3
