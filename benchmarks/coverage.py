@@ -8,6 +8,7 @@ from functools import partial
 from benchmarks import fitting, runner, tables
 from benchmarks.models import Case, K
 from benchmarks.runner import Job, Meter, Record
+from benchmarks.saved_frames import seen_share
 from benchmarks.tables import Target, by_seed, number, select
 from isi_lightning.systems import MullerBrown
 
@@ -57,6 +58,14 @@ def row(name: str, records: Sequence[Record]) -> list[object]:
     ]
 
 
+def against_saved_frames(records: Sequence[Record], quick: bool) -> list[Record]:
+    """The same intervals, against the rate that leaves out visits to B between frames."""
+    truth = exact("rate", quick) * seen_share(_SYSTEM, CASES["rate"].dt)
+    summaries = [record.get("summary", {}) for record in records]
+    scores = [judge(s.get("rate"), s.get("rate_interval"), truth) for s in summaries]
+    return [record | {"scores": score} for record, score in zip(records, scores, strict=True)]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     args = runner.parser(__doc__, CASES, ["ours"], range(20)).parse_args(argv)
     fitting.import_everything()
@@ -68,6 +77,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     header = ["Quantity", "Covered", "Share", "Target", "Result", "Median width / value", "Worst"]
     header += ["Target", "Result", "Median value / exact", *tables.COST_COLUMNS]
     rows = [row(name, group) for name in CASES if (group := select(records, name, "ours"))]
+    if rates := select(records, "rate", "ours"):
+        rows.append(row("rate, of the saved frames", against_saved_frames(rates, args.quick)))
     print(tables.markdown(header, rows))
 
 
