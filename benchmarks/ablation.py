@@ -30,6 +30,7 @@ VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "no_regularisation": ({"inner": Inner(regularisation=0)}, ("hidden_committor",)),
     "no_memory": ({"outer": Outer(memory=1)}, ("mb_mfpt_2", "mb_deep")),
     "k1": ({"k": 1}, ("mb_deep",)),
+    "k2_memory": ({"k": 2, "outer": Outer(memory=2)}, ("mb_deep",)),
 }
 _CASES = [name for name in CASES if any(name in cases for _, cases in VARIANTS.values())]
 
