@@ -21,6 +21,7 @@ WHERE_ADDITIONS_MATTER = {
     "annealing": ("mb_committor", "mb_mfpt_2"),
     "short_lag": ("mb_mfpt_1.5", "mb_committor"),
 }
+_COLD = Additions(coarse_start=False)
 VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     **{
         f"no_{name}": ({"additions": Additions(**{name: False})}, cases)
@@ -31,6 +32,8 @@ VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "no_memory": ({"outer": Outer(memory=1)}, ("mb_mfpt_2", "mb_deep")),
     "k1": ({"k": 1}, ("mb_deep",)),
     "k2_memory": ({"k": 2, "outer": Outer(memory=2)}, ("mb_deep",)),
+    "cold_k1": ({"k": 1, "additions": _COLD}, ("mb_deep",)),
+    "cold_k2_memory": ({"k": 2, "outer": Outer(memory=2), "additions": _COLD}, ("mb_deep",)),
 }
 _CASES = [name for name in CASES if any(name in cases for _, cases in VARIANTS.values())]
 

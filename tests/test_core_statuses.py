@@ -23,6 +23,7 @@ from isi_lightning import (
     Stationary,
     verdict,
 )
+from isi_lightning.iterations.base import Iteration
 from isi_lightning.iterations.progress import Progress
 from isi_lightning.solution import Solution
 
@@ -246,3 +247,10 @@ def test_the_default_trainer(tmp_path, monkeypatch):
     Trainer(accelerator="cpu").fit(module, InMemory(FRAMES))
     (path,) = tmp_path.rglob("*.ckpt")
     assert module.finished and type(module).load_from_checkpoint(path).summary == module.summary
+
+
+def test_a_solution_clipped_to_zero_is_a_large_step_and_not_an_overflow():
+    step = Iteration.distance(None, torch.ones(4).double(), torch.zeros(4).double())
+    progress = Progress(stage="subspace", count=1)
+    progress.watch_drift([step], step, Outer())
+    assert step > 1 and not progress.settled

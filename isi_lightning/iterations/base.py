@@ -332,7 +332,9 @@ class Iteration(nn.Module):
         return steps, self.distance(recent[0], values)
 
     def distance(self, before: Tensor, after: Tensor) -> float:
-        return float((after - before).norm() / after.norm().clamp(min=1e-300))
+        # A failed solve can be clipped to 0 everywhere.
+        size = max(float(after.norm()), 1e-6 * float(before.norm()), 1e-300)
+        return float((after - before).norm()) / size
 
     def take_snapshot(self, index: int) -> None:
         self._snapshots[index].load_state_dict(self.solution.state_dict())
