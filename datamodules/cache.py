@@ -19,7 +19,7 @@ import numpy as np
 from isi_lightning.datamodules.encoding import Encoder
 from isi_lightning.datamodules.featurise import Featurised
 from isi_lightning.datamodules.sources import file_fingerprint
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, InputWarning, refuse_newer
 
 FORMAT_VERSION = 1
 _TEMPORARY = ".isi-building"
@@ -57,11 +57,9 @@ class Cache:
             message = f"the cache {self.folder} is damaged, and is built again: {error}"
             warnings.warn(message, InputWarning, stacklevel=2)
             return None
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"the cache {self.folder} has format version {version}, newer than this release "
-                f"reads ({FORMAT_VERSION}); upgrade isi-lightning or use another cache folder"
-            )
+        refuse_newer(
+            f"the cache {self.folder}", version, FORMAT_VERSION, "use another cache folder"
+        )
         if not arrays:
             return None
         encoder = Encoder.from_json(index["encoder"], self.plugins)

@@ -94,13 +94,5 @@ def check_states(frames: Frames, texts: Mapping[str, str], ranges: Mapping[str, 
         )
 
 
-def count_entries(inside: np.ndarray, offsets: np.ndarray) -> int:
-    """How often a run steps from outside a state to inside it."""
-    before, after = inside[:-1], inside[1:]
-    steps = sum(np.count_nonzero(after[s] & ~before[s]) for s in _blocks(len(after)))
-    seams = offsets[1:-1] - 1
-    return int(steps - np.count_nonzero(after[seams] & ~before[seams]))
-
-
 def _blocks(total: int) -> Iterator[slice]:
     return (slice(start, start + _BLOCK) for start in range(0, total, _BLOCK))

@@ -22,7 +22,7 @@ from isi_lightning.datamodules.readers.molecular import SUFFIXES, load_structure
 from isi_lightning.datamodules.schema import Schema
 from isi_lightning.datamodules.sources import Source, output_names
 from isi_lightning.datamodules.topology import atom_label
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, InputWarning, refuse_newer
 
 __all__ = ["Encoder", "output_names", "write_frames"]
 
@@ -101,11 +101,7 @@ class Encoder:
     def from_json(cls, stored: Mapping[str, Any], known: Sequence[type] = ()) -> "Encoder":
         """``known`` lists plugin classes that cannot be imported by their names."""
         try:
-            if stored["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"the stored encoding has format version {stored['format_version']}, newer "
-                    f"than this release reads ({FORMAT_VERSION}); upgrade isi-lightning"
-                )
+            refuse_newer("the stored encoding", stored["format_version"], FORMAT_VERSION)
             return cls(
                 featuriser=plugins.restore(stored["featuriser"], Featuriser, known),
                 reader=stored["reader"] and plugins.restore(stored["reader"], Reader, known),

@@ -151,7 +151,7 @@ class TrajectoryDataModule(PairDataModule):
         if frames.weights is not None:
             rows["Weights"] = f"{frames.weights.min():.3g} to {frames.weights.max():.3g}"
         for name, inside in frames.states.items():
-            entries = checks.count_entries(inside, frames.offsets)
+            entries = frames.crossings(name)[0]
             size = _count(int(np.count_nonzero(inside)), "frame")
             rows[f"State {name}"] = f"{size}, {entries:,} {'entry' if entries == 1 else 'entries'}"
         if isinstance(frames.features, np.memmap):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, refuse_newer
 
 KEY = "isi_lightning"
 FORMAT_VERSION = 1
@@ -13,11 +13,7 @@ def record_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     record = checkpoint.get(KEY)
     if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
         raise InputError("the checkpoint was not written by isi-lightning")
-    if record["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"the checkpoint has format version {record['format_version']}, newer than this "
-            f"release reads ({FORMAT_VERSION}); upgrade isi-lightning"
-        )
+    refuse_newer("the checkpoint", record["format_version"], FORMAT_VERSION)
     return record
 
 

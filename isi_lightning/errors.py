@@ -7,3 +7,12 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was usable only in part, or that may give misleading kinetics."""
+
+
+def refuse_newer(what: object, version: float, newest: int, otherwise: str = "") -> None:
+    """Refuse a stored format that a later release wrote. ``otherwise`` is another way out."""
+    if version > newest:
+        raise InputError(
+            f"{what} has format version {version:g}, newer than this release reads ({newest}); "
+            f"upgrade isi-lightning{otherwise and f' or {otherwise}'}"
+        )

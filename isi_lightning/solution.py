@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from isi_lightning import plugins
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, refuse_newer
 from isi_lightning.inputs import Inputs
 from isi_lightning.links import Link
 from isi_lightning.networks import Network
@@ -114,11 +114,7 @@ class Solution(nn.Module):
     def from_stored(cls, stored: Mapping[str, Any], known: Iterable[type] = ()) -> Self:
         """``known`` lists plugin classes that cannot be imported by their names."""
         try:
-            if stored["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"the stored solution has format version {stored['format_version']}, newer "
-                    f"than this release reads ({FORMAT_VERSION}); upgrade isi-lightning"
-                )
+            refuse_newer("the stored solution", stored["format_version"], FORMAT_VERSION)
             with torch.random.fork_rng(devices=[]):
                 solution = cls(
                     plugins.restore(stored["problem"], Problem, known),

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from isi_lightning.datamodules.readers.base import CHUNK_VALUES, Chunk, Reader
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, refuse_newer
 
 FORMAT_VERSION = 1
 
@@ -109,11 +109,7 @@ def _members(archive: zipfile.ZipFile, path: Path) -> tuple[list[_StoredArray], 
 
     members = {name.removesuffix(".npy"): member(name) for name in archive.namelist()}
     version, dt = number("format_version"), number("dt")
-    if version is not None and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version:g}, newer than this release reads "
-            f"({FORMAT_VERSION}); upgrade isi-lightning"
-        )
+    refuse_newer(path, version or 0, FORMAT_VERSION)
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"{path}: dt must be positive, not {dt}")
     if version is not None and "trajectories" in members:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from isi_lightning.atomic import write_whole
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, refuse_newer
 
 FORMAT_VERSION = 1
 
@@ -19,11 +19,7 @@ FORMAT_VERSION = 1
 def check_version(version: Any, path: Path) -> None:
     if not isinstance(version, int):
         raise InputError(f"{path} has no format version: it is damaged, or is not ours")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than this release reads "
-            f"({FORMAT_VERSION}); upgrade isi-lightning"
-        )
+    refuse_newer(path, version, FORMAT_VERSION)
 
 
 def write_tensors(path: Path, content: dict[str, Any]) -> None:
