@@ -237,3 +237,11 @@ def test_the_verdict_has_units_intervals_and_advice():
         "Timescale 2: undetermined",
         "Rate: 0.002 per frame (95% interval 0.001 to 0.003)",
     ]
+
+
+def test_the_verdict_has_the_rate_at_saved_frames_only_where_it_differs():
+    old = {"status": "converged", "time_unit": "ps", "rate": 0.5}
+    new = old | {"rate_at_frames": 0.4, "rate_at_frames_interval": [0.3, 0.6]}
+    extra = "Rate at saved frames: 0.4 per ps (95% interval 0.3 to 0.6)"
+    assert verdict(new) == f"{verdict(old)}\n{extra}"
+    assert verdict(new | {"rate_at_frames": 0.5}) == verdict(old)

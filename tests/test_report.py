@@ -20,8 +20,10 @@ from isi_lightning.frames import Frames
 from isi_lightning.linalg import dominant_first
 from isi_lightning.problems import BackwardCommittor
 from isi_lightning.references.counting import count_transitions
+from isi_lightning.report import sections
 from isi_lightning.report.findings import judge
 from isi_lightning.report.writing import write_report
+from isi_lightning.runs import Run
 
 
 class Page(HTMLParser):
@@ -194,3 +196,25 @@ def test_the_suggested_lag_begins_the_plateau(table, tmp_path):
 
     short = Frames(np.zeros((50, 1)), np.arange(0, 51, 5))
     assert lag_scan.default_lags(short, 2) == [1, 2, 4]
+
+
+def rate_run(**numbers):
+    about = {"problem": "rate", "status": "converged", "time_unit": "ps"}
+    return Run(None, about | numbers, [], None, {}, None)
+
+
+def test_the_numbers_have_the_rate_at_saved_frames_only_where_it_differs():
+    run = rate_run(rate=0.5, rate_at_frames=0.4, rate_at_frames_interval=[0.3, 0.6])
+    assert "saved frames</td><td>0.4 per ps</td><td>0.3 to 0.6" in sections.numbers(run)
+    plain = sections.numbers(rate_run(rate=0.5))
+    assert "saved frames" not in plain
+    assert sections.numbers(rate_run(rate=0.5, rate_at_frames=0.5)) == plain
+
+
+def test_a_scan_compares_rates_of_one_kind():
+    frames = Frames(np.zeros((5, 1)), np.array([0, 5]))
+    old = rate_run(rate=0.41, rate_interval=[0.4, 0.42])
+    new = rate_run(rate=0.5, rate_at_frames=0.4, rate_at_frames_interval=[0.39, 0.41])
+    (mixed,) = lag_scan.compare_lags({1: old, 2: new}, frames)["series"]
+    assert (mixed["values"], mixed["intervals"]) == ([0.41, 0.4], [[0.4, 0.42], [0.39, 0.41]])
+    assert lag_scan.compare_lags({1: new, 2: new}, frames)["series"][0]["values"] == [0.5, 0.5]

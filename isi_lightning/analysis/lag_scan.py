@@ -18,6 +18,7 @@ FILE_NAME = "scan.json"
 # Answers this close count as the same, whatever their statistical errors.
 _SAME_NUMBER, _SAME_FUNCTION = 0.1, 0.02
 _MOST_TIMESCALES = 4
+_RATE = ("rate", "rate_interval")
 
 
 def default_lags(frames: Frames, lag: int) -> list[int]:
@@ -84,6 +85,12 @@ def _numbers(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return [
             _series(f"timescale {i + 1}", column("timescales", i), column("timescales_interval", i))
             for i in range(count)
+        ]
+    if key == "rate" and not all("rate_at_frames" in summary for summary in summaries):
+        # A run without that key has it as its rate, and like must be compared with like.
+        summaries = [
+            {name: s.get(name.replace("rate", "rate_at_frames"), s.get(name)) for name in _RATE}
+            for s in summaries
         ]
     if key in ("mfpt", "rate") and any(summary.get(key) is not None for summary in summaries):
         values, intervals = ([s.get(name) for s in summaries] for name in (key, f"{key}_interval"))

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-_UNITS = {"model": "time units", "frames": "frames"}
+from isi_lightning.report.wording import headline_numbers, unit_name
 
 
 def verdict(summary: dict[str, Any]) -> str:
-    unit = _UNITS.get(summary.get("time_unit", ""), summary.get("time_unit", ""))
-    per = f"per {unit if unit == 'ps' else unit.removesuffix('s')}"
+    unit = unit_name(summary.get("time_unit", ""))
     rows = [("Status", summary["status"])]
     if summary.get("advice"):
         rows.append(("Advice", summary["advice"]))
@@ -18,12 +17,8 @@ def verdict(summary: dict[str, Any]) -> str:
     if real := summary.get("eigenvalues"):
         imaginary = summary.get("eigenvalues_imag") or [0] * len(real)
         rows.append(("Eigenvalues", ", ".join(map(_complex, real, imaginary))))
-    for key, label, its_unit in (
-        ("mfpt", "MFPT", unit),
-        ("rate", "Rate", per),
-        ("mean", "Mean", ""),
-    ):
-        if summary.get(key) is not None:
+    for key, label, its_unit in headline_numbers(summary):
+        if summary[key] is not None:
             rows.append((label, _quantity(summary[key], its_unit, summary.get(f"{key}_interval"))))
     if populations := summary.get("populations"):
         shares = (f"{name} {_number(share)}" for name, share in populations.items())
@@ -31,7 +26,7 @@ def verdict(summary: dict[str, Any]) -> str:
     if summary.get("uncertainty") is not None:
         its_unit = f" {unit}" if summary.get("problem") == "mfpt" else ""
         rows.append(("Uncertainty", f"{summary['uncertainty']:.2g}{its_unit} (RMS, statistical)"))
-    return "\n".join(f"{label + ':':<13}{text}" for label, text in rows)
+    return "\n".join(f"{label + ':':<12} {text}" for label, text in rows)
 
 
 def _number(value: float | None) -> str:

@@ -9,6 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from isi_lightning.report.wording import per_unit, unit_name  # noqa: F401 (public here too)
+
 BLUE, ORANGE, RED, GREY = "#1f6fb2", "#d9730d", "#b3261e", "#777777"
 _PANEL = (4.3, 3.4)
 _LONGEST_LABEL = 38
@@ -54,11 +56,3 @@ def png(figure: Figure, dpi: int = 150) -> bytes:
 def _short(text: str) -> str:
     text = " ".join(text.split())
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
-
-
-def unit_name(time_unit: str) -> str:
-    return "time units" if time_unit == "model" else time_unit
-
-
-def per_unit(time_unit: str) -> str:
-    return {"model": "per time unit", "frames": "per frame"}.get(time_unit, f"per {time_unit}")

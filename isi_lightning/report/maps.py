@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from isi_lightning.analysis.coordinates import Coordinate
-from isi_lightning.report.canvas import BLUE, ORANGE, RED, label, panels, per_unit, unit_name
+from isi_lightning.report.canvas import BLUE, ORANGE, RED, label, panels
+from isi_lightning.report.wording import per_unit, unit_name
 
 if TYPE_CHECKING:
     from isi_lightning.analysis.profiles import Profile

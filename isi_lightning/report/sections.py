@@ -7,10 +7,9 @@ from typing import Any
 from isi_lightning.analysis.chapman_kolmogorov import TOLERANCE
 from isi_lightning.analysis.diagnosis import Diagnosis
 from isi_lightning.report import curves, maps, wording
-from isi_lightning.report.canvas import per_unit, unit_name
 from isi_lightning.report.findings import FAIR_SHARE, Verdict
 from isi_lightning.report.markup import Html, note, paragraph, picture, section, table, tag
-from isi_lightning.report.wording import interval, number
+from isi_lightning.report.wording import interval, number, unit_name
 from isi_lightning.runs import Run
 from isi_lightning.runs.layout import Layout
 
@@ -177,20 +176,9 @@ def settings(run: Run) -> Html:
 
 
 def _numbers(summary: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
-    time_unit = summary.get("time_unit", "")
-    unit = unit_name(time_unit)
-    quantities = {
-        "rate": ("Rate", per_unit(time_unit)),
-        "mfpt": ("MFPT", unit),
-        "mean": ("Mean", ""),
-    }
-    for key, (name, its_unit) in quantities.items():
-        if key in summary:
-            yield (
-                name,
-                f"{number(summary[key])} {its_unit}",
-                interval(summary.get(f"{key}_interval")),
-            )
+    unit = unit_name(summary.get("time_unit", ""))
+    for key, name, its_unit in wording.headline_numbers(summary):
+        yield name, f"{number(summary[key])} {its_unit}", interval(summary.get(f"{key}_interval"))
     for name, share in (summary.get("populations") or {}).items():
         yield f"Population of {name}", number(share), ""
     for i, timescale in enumerate(summary.get("timescales") or []):

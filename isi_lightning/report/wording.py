@@ -2,7 +2,23 @@
 
 from typing import Any
 
-from isi_lightning.report.canvas import per_unit, unit_name
+
+def unit_name(time_unit: str) -> str:
+    return "time units" if time_unit == "model" else time_unit
+
+
+def per_unit(time_unit: str) -> str:
+    return {"model": "per time unit", "frames": "per frame"}.get(time_unit, f"per {time_unit}")
+
+
+def headline_numbers(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """The key, the label and the unit of each single number that a summary has to show."""
+    unit = summary.get("time_unit", "")
+    known = [("rate", "Rate", per_unit(unit))]
+    if summary.get("rate_at_frames") not in (None, summary.get("rate")):
+        known.append(("rate_at_frames", "Rate at saved frames", per_unit(unit)))
+    known += [("mfpt", "MFPT", unit_name(unit)), ("mean", "Mean", "")]
+    return [row for row in known if row[0] in summary]
 
 
 def number(value: float | None) -> str:
