@@ -170,6 +170,21 @@ def test_a_scan_refits_is_reused_and_is_forgotten_with_its_run(tmp_path, capsys)
     assert "newer" in refusal(capsys, "report", folder)
     (folder / "scan.json").write_text(json.dumps(scan | {"solution": "an earlier run's"}))
     assert lag_scan.read_scan(run) is None
+    (folder / "solution.pt").unlink()  # as when the run that replaces it is unfinished
+    assert lag_scan.read_scan(run) is None
+
+
+def test_a_scan_refits_once_its_run_has_other_data(tmp_path):
+    config = write_config(tmp_path / "c.yaml", tiny_config(tmp_path / "paths.npy", "spectrum"))
+    folder, timescales = tmp_path / "run", []
+    for seed in (0, 1):
+        np.save(tmp_path / "paths.npy", double_well(seed=seed))
+        assert (
+            isi("fit", "-c", config, "--out", folder, "--overwrite", "--trainer.logger=false") == 0
+        )
+        assert isi("scan", folder, "--lags", "4") == 0
+        timescales.append(summary(folder / "scan" / "lag-4")["timescales"])
+    assert timescales[0] != timescales[1]
 
 
 def test_the_suggested_lag_begins_the_plateau(table, tmp_path):

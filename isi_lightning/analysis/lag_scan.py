@@ -66,7 +66,8 @@ def read_scan(run: Run) -> dict[str, Any] | None:
     needed = ("time_unit", "lag_frames", "lags", "status", "series", "suggested_lag_frames")
     if missing := [key for key in needed if key not in scan]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
-    return scan if scan.get("solution") == _fingerprint(run.folder) else None
+    is_current = Layout(run.folder).solution.exists()  # not while another run replaces it
+    return scan if is_current and scan.get("solution") == _fingerprint(run.folder) else None
 
 
 def _fingerprint(folder: Path) -> str:

@@ -1,5 +1,9 @@
 """A run's training data, read again."""
 
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
 from isi_lightning import checkpoint
 from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.errors import InputError
@@ -15,11 +19,14 @@ def training_data(run: Run) -> PairDataModule:
             f"the state {names[0]} of {run.folder} was a function or masks, which are not stored"
         )
     data = run.datamodule()
-    for path in Layout(run.folder).checkpoints():
-        try:
-            trained_on = checkpoint.record_in(read_tensors(path))["data"]
-        except InputError:
-            continue
-        checkpoint.refuse_differences("data", trained_on, data.identity())
-        break
+    if (identity := trained_on(run.folder)) is not None:
+        checkpoint.refuse_differences("data", identity, data.identity())
     return data
+
+
+def trained_on(folder: Path) -> dict[str, Any] | None:
+    """The identity of a run's data; ``None`` if it has no checkpoint that can be read."""
+    for path in Layout(folder).checkpoints():
+        with suppress(InputError):
+            return checkpoint.record_in(read_tensors(path))["data"]
+    return None

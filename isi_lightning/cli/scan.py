@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     for lag in (lag for lag in lags if lag != own):
         folder = fitted.folder / "scan" / f"lag-{lag}"
         print(f"Lag {show_time(lag * frames.dt, frames.time_unit)}: {folder}", flush=True)
-        _refit(fitted.folder, folder, lag)
+        _refit(fitted.folder, folder, lag, data.identity())
         runs[lag] = load(folder)
     scan = lag_scan.compare_lags(runs, frames)
     lag_scan.write_scan(fitted, scan)
@@ -52,8 +52,8 @@ def run(args: argparse.Namespace) -> None:
     print(f"\n{wording.scan_advice(scan)}\nPlot: {picture}")
 
 
-def _refit(source: Path, folder: Path, lag: int) -> None:
-    """A fit that the same settings left in ``folder`` is reused, or resumed."""
+def _refit(source: Path, folder: Path, lag: int, identity: dict[str, Any]) -> None:
+    """A fit that the same settings and data left in ``folder`` is reused, or resumed."""
     from isi_lightning.cli.training import launch
 
     config = _read_config(source)
@@ -64,11 +64,22 @@ def _refit(source: Path, folder: Path, lag: int) -> None:
     quiet = {"enable_progress_bar": False, "logger": False}
     config["trainer"] |= {"devices": 1, "num_nodes": 1, "strategy": "auto", **quiet}
     same = (folder / "config.yaml").exists() and _read_config(folder) == config
+    same = same and _has_the_data(folder, identity)
     with redirect_stdout(io.StringIO()):
         try:
             launch("fit", config | {"out": str(folder), "resume" if same else "overwrite": True})
         except InputError as error:
             raise InputError(f"at a lag of {lag} frames, in {folder}: {error}") from None
+
+
+def _has_the_data(folder: Path, identity: dict[str, Any]) -> bool:
+    """A config names the files, but their contents may have changed."""
+    from isi_lightning.analysis.training_data import trained_on
+
+    if (stored := trained_on(folder)) is None:
+        return False
+    names = (name for name in stored | identity if not name.startswith("lag"))
+    return all(stored.get(name) == identity.get(name) for name in names)
 
 
 def _read_config(folder: Path) -> dict[str, Any]:
