@@ -49,6 +49,14 @@ class Cost(Prediction):
         return features[:, 0] ** 2
 
 
+class ExitSide(Prediction):
+    def domain(self, features, states):
+        return features[:, 0].abs() < 0.8
+
+    def boundary(self, features, states):
+        return features[:, 0].sign()
+
+
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     return write_table(tmp_path_factory.mktemp("data") / "<i>runs.csv")
@@ -96,6 +104,11 @@ def test_other_kinds_of_run(table, tmp_path, problem, coordinates, words):
     assert words in Page(tmp_path).text
 
 
+def test_a_domain_that_needs_no_states_keeps_its_boundary_values(table, tmp_path):
+    run, _ = fit(tmp_path, ExitSide(), table | {"states": {}})
+    assert run(np.array([[-0.9, 0], [0.9, 0]])).tolist() == [-1, 1]
+
+
 def test_a_wrong_solution_spoils_the_verdict(table, tmp_path):
     run, data = fit(tmp_path, Committor(), table | {"held_out": 0.5})
     converged = run.summary | {"status": "converged"}
@@ -121,6 +134,10 @@ def test_without_the_same_data_the_page_says_why(tmp_path):
     functional, data = fit(tmp_path / "functions", Committor(), arguments | {"states": states})
     assert "function" in write_report(functional).concerns[-1]
     assert diagnose(functional, data).checks
+    inside = np.array([[-0.9, 0], [0.9, 0]])
+    assert 0 < functional(inside)[0] < functional(inside)[1] == 1
+    functional.encoder = replace(functional.encoder, states={}, unstored_states=["A", "B"])
+    assert 0 < functional(inside)[0] < functional(inside)[1] < 1
     path.unlink()
     assert isi("report", run.folder) == 0
     page = Page(run.folder)

@@ -73,9 +73,7 @@ def export_torchscript(
         logit: give log(q / (1 − q)) in place of a committor q.
         part: a key of ``run.solutions``; by default the main one.
     """
-    if part is not None and part not in run.solutions:
-        raise InputError(f"{run.folder} has no {part!r}, only {', '.join(run.solutions)}")
-    part = part or next(name for name, found in run.solutions.items() if found is run.solution)
+    part = run.part_name(part)
     solution = copy.deepcopy(run.solutions[part]).eval().requires_grad_(False)
     if logit and not isinstance(solution.link, Sigmoid):
         raise InputError(

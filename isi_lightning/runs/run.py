@@ -58,16 +58,22 @@ class Run:
         self, source: Any, top: str | Path | None = None, part: str | None = None
     ) -> Iterator[np.ndarray]:
         """The same values in consecutive chunks, for files larger than memory."""
-        if part is not None and part not in self.solutions:
-            raise InputError(f"{self.folder} has no {part!r}, only {', '.join(self.solutions)}")
-        solution = self.solution if part is None else self.solutions[part]
+        solution = self.solution if part is None else self.solutions[self.part_name(part)]
         for features, states in self._encode(source, top):
             for start in range(0, len(features), _ROWS):
                 rows = slice(start, start + _ROWS)
-                masks = {name: torch.from_numpy(mask[rows]) for name, mask in states.items()}
+                masks = states and {n: torch.from_numpy(mask[rows]) for n, mask in states.items()}
                 with torch.no_grad():
-                    values = solution(torch.from_numpy(features[rows]), masks or None)
+                    values = solution(torch.from_numpy(features[rows]), masks)
                 yield values.numpy()
+
+    def part_name(self, part: str | None = None) -> str:
+        """``part`` if it is a key of ``solutions``; by default the main one's."""
+        if part is None:
+            return next(name for name, found in self.solutions.items() if found is self.solution)
+        if part not in self.solutions:
+            raise InputError(f"{self.folder} has no {part!r}, only {', '.join(self.solutions)}")
+        return part
 
     def leading_shape(self, source: Any) -> tuple[int, ...]:
         """``(runs, frames)`` for a 3-D array, else ``(-1,)``."""
@@ -95,16 +101,19 @@ class Run:
         data.setup("fit")
         return data
 
-    def _encode(self, source: Any, top: str | Path | None) -> Iterator[tuple[np.ndarray, dict]]:
+    def _encode(self, source: Any, top: str | Path | None) -> Iterator[tuple[np.ndarray, Any]]:
+        """Features and states. The states are ``None`` if they are unknown, and not just absent."""
         if self.encoder is None:
             if isinstance(source, str | Path):
                 raise InputError(f"{self.folder} stores no featuriser: give it arrays of features")
-            yield np.array(source, np.float32).reshape(-1, np.shape(source)[-1]), {}
+            yield np.array(source, np.float32).reshape(-1, np.shape(source)[-1]), None
             return
+        unstored = self.encoder.unstored_states
+        needs_states = bool(unstored or self.solution.problem.entered_states)
         for features, states in self.encoder.encode(source, top):
-            if states:  # those given as functions or masks are not stored, so hold no frame
-                states |= {n: np.zeros(len(features), bool) for n in self.encoder.unstored_states}
-            yield features, states
+            # Those given as functions or masks are not stored, so hold no frame.
+            empty = {name: np.zeros(len(features), bool) for name in unstored}
+            yield features, None if needs_states and not states else states | empty
 
 
 def load(path: str | Path) -> Run:
