@@ -47,6 +47,7 @@ def write_frames(frames: Sequence[tuple[Any, int]], out: str | Path, top: Any = 
     out = Path(out)
     temporary = out.with_name(f".{os.getpid()}.{out.name}")
     try:
+        out.parent.mkdir(parents=True, exist_ok=True)
         trajectory.save(str(temporary))
         temporary.replace(out)
     except (OSError, ValueError) as error:

@@ -197,6 +197,18 @@ def test_chosen_frames_are_written_in_order(peptide):
         write_frames([("a.xtc", 40)], "out.pdb", "top.pdb")
 
 
+def test_frames_are_written_into_a_new_folder(peptide):
+    peptide.save("a.xtc")
+    write_frames([("a.xtc", 3)], "new/out.pdb", peptide.topology)
+    assert np.allclose(md.load("new/out.pdb").xyz, peptide.xyz[3], atol=2e-3)
+
+
+def test_a_topology_may_lie_under_the_home_folder(peptide, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    peptide.save("a.xtc")
+    assert len(load("~/a.xtc", top="~/top.pdb").frames) == len(peptide)
+
+
 def test_caps_inside_residues_and_solvent(data_dir):
     """The same structure, in water with CHARMM's caps and dry with ACE and NME."""
     wet, dry = (md.load(data_dir / "aib9" / name) for name in ("solvated.gro", "aib9.pdb"))

@@ -109,11 +109,11 @@ def load_structure(path: str | Path, topology_only: bool = False) -> Any:
     """The first frame of a structure file, or the topology of a topology file."""
     import mdtraj
 
-    if not Path(path).is_file():
+    if not os.path.isfile(file := os.path.expanduser(path)):
         raise InputError(f"{path}: no such file")
     try:
         with _quiet():
-            return mdtraj.load_topology(str(path)) if topology_only else mdtraj.load(str(path))[0]
+            return mdtraj.load_topology(file) if topology_only else mdtraj.load(file)[0]
     except Exception as error:
         raise InputError(
             f"{path} cannot be read as a topology or structure (PDB and GRO can): "

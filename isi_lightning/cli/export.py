@@ -70,7 +70,7 @@ def _write_transition_states(fitted: "Run", path: Path, width: float, most: int)
     from isi_lightning.analysis.excerpt import values_of
     from isi_lightning.analysis.frame_list import locate, write_frame_list
     from isi_lightning.analysis.training_data import training_data
-    from isi_lightning.datamodules.encoding import write_frames
+    from isi_lightning.datamodules.extract import write_frames
     from isi_lightning.datamodules.sources import list_sources
     from isi_lightning.export import find_transition_states
 
