@@ -137,7 +137,7 @@ def check_backward_committor(
     excerpt: Excerpt, lag: int, weight: RowFunction, backward: RowFunction, stop: np.ndarray
 ) -> Check | None:
     """The value at a weighted path's end is the mean of that at its last stop, or its start."""
-    latest = np.maximum.accumulate(np.where(stop, np.arange(len(stop)), 0))
+    latest = counting.previous_visit(excerpt.frames, stop)
 
     def terms(starts: np.ndarray, multiple: int) -> Iterator[_Terms]:
         ends = starts + multiple * lag

@@ -84,8 +84,7 @@ def stationary_steps(
     start = starts[chosen]
     now = start + delay
     inside = counting.state_mask(excerpt.frames, *states)
-    latest = np.maximum.accumulate(np.where(inside, np.arange(len(rows)), 0))
-    before = np.maximum(latest[now], start)
+    before = np.maximum(counting.previous_visit(excerpt.frames, inside)[now], start)
     after = np.minimum(counting.next_visit(excerpt.frames, inside)[now + 1], start + lag)
     probability = weight(rows[start]) * excerpt.weights(start)
     probability = probability / probability.sum()

@@ -12,9 +12,9 @@ import mdtraj
 import numpy as np
 from tqdm import tqdm
 
-from isi_lightning.atomic import whole_file
+from isi_lightning.atomic import whole_file, write_whole
 from isi_lightning.datamodules.units import parse_time
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, refuse_newer
 from isi_lightning.systems import aib9
 
 FORMAT_VERSION = 1
@@ -46,8 +46,7 @@ def _make_runs(
 
     helix = aib9.helix()
     dynamics, topology = Dynamics(platform), heavy_topology(helix)
-    with whole_file(folder / "settings.json") as partial:
-        partial.write_text(json.dumps(settings, indent=2) + "\n")
+    write_whole(folder / "settings.json", json.dumps(settings, indent=2) + "\n")
     with whole_file(folder / "aib9.pdb") as partial:
         mdtraj.Trajectory(helix.xyz[helix.heavy], topology).save_pdb(str(partial))
 
@@ -101,14 +100,10 @@ def _check_folder(folder: Path, settings: dict[str, Any], resume: bool) -> None:
         return
     try:
         stored = json.loads(file.read_text())
-        newer = stored["format_version"] > FORMAT_VERSION
+        version = float(stored["format_version"])
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"{file} is damaged, or is not a simulation's settings") from error
-    if newer:
-        raise InputError(
-            f"{file} has format version {stored['format_version']}, and this release reads up "
-            f"to {FORMAT_VERSION}: upgrade isi-lightning"
-        )
+    refuse_newer(file, version, FORMAT_VERSION)
     if not resume:
         raise InputError(f"{folder} holds a simulation: pass --resume, or choose another --out")
     for name, value in settings.items():

@@ -44,6 +44,12 @@ def next_visit(frames: Frames, mask: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(visits[::-1])[::-1]
 
 
+def previous_visit(frames: Frames, mask: np.ndarray) -> np.ndarray:
+    """For each frame, the last frame up to it in ``mask``; failing that, its run's first."""
+    first = np.repeat(frames.offsets[:-1], frames.run_lengths)
+    return np.maximum.accumulate(np.where(mask, np.arange(len(frames)), first))
+
+
 def fates(frames: Frames, source: str = "A", target: str = "B") -> np.ndarray:
     """Per frame: 1 if the target comes first, 0 if the source does, NaN if the run ends first."""
     either = state_mask(frames, source, target)
@@ -61,7 +67,6 @@ def waiting_times(frames: Frames, target: str = "B") -> tuple[np.ndarray, np.nda
 def count_transitions(frames: Frames, source: str = "A", target: str = "B") -> Transitions:
     """Over all runs. The frames of a run before it meets either state are not used."""
     index = np.arange(len(frames))
-    first = np.repeat(frames.offsets[:-1], frames.run_lengths)
-    latest = np.maximum.accumulate(np.where(state_mask(frames, source, target), index, first))
+    latest = previous_visit(frames, state_mask(frames, source, target))
     waiting = np.flatnonzero(frames.states[source][latest] & (index < last_frames(frames)))
     return Transitions(int(frames.states[target][waiting + 1].sum()), len(waiting) * frames.dt)
