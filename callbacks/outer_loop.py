@@ -167,7 +167,7 @@ class OuterLoop(Callback):
         answer = dict(parts[0 if isinstance(problem, Rate) else -1].progress.result)
         if isinstance(problem, Rate) and module.finished and "diverged" not in answer:
             samples = _working(module, paths), _everything(module, paths)
-            answer |= estimate_rate(problem, parts, *samples)
+            answer |= estimate_rate(problem, parts, *samples, module.data.probe())
         module.summary = summarise(problem, module.parts, answer, module.data.frames, paths.lag)
 
 

@@ -27,6 +27,7 @@ class Sampler:
         self, frames: Frames, lag: int, held_out: float, rank: int = 0, world_size: int = 1
     ) -> None:
         self.frames, self.lag, self.rank, self.world_size = frames, lag, rank, world_size
+        self._reach = max(lag, 2)  # a rate looks at three frames in a row, whatever the lag
         runs = frames.offsets[:-1][frames.run_lengths > lag]
         blocks = _blocks(frames, lag)
         whole_runs = len(runs) >= _FEWEST_RUNS_TO_RESAMPLE and len(blocks) < 2 * len(runs)
@@ -78,7 +79,7 @@ class Sampler:
 
     def _read_slabs(self, starts: np.ndarray) -> Paths:
         """Each slab is followed by the frames that its last pairs end on."""
-        within = np.arange(self._slab + self.lag)
+        within = np.arange(self._slab + self._reach)
         rows = starts[:, None] + within
         exists = rows < len(self.frames)
         return self._read(rows[exists], np.broadcast_to(within < self._slab, rows.shape)[exists])
@@ -86,7 +87,7 @@ class Sampler:
     def _read(self, rows: np.ndarray, owned: np.ndarray) -> Paths:
         frames = self.frames
         run = _containing(frames.offsets, rows)
-        reach = np.minimum(frames.offsets[run + 1] - 1 - rows, self.lag)
+        reach = np.minimum(frames.offsets[run + 1] - 1 - rows, self._reach)
         usable = frames.offsets[run + 1] - frames.offsets[run] > self.lag
         weights = np.ones(len(rows)) if frames.weights is None else _take(frames.weights, rows)
         return Paths(

@@ -125,6 +125,7 @@ def test_transition_path_theory_from_starts_out_of_equilibrium(name):
     assert summary["status"] == "converged"
     assert summary["rate"] == pytest.approx(chain.rate(), rel=0.12)
     assert summary["rate_interval"][0] < summary["rate"] < summary["rate_interval"][1]
+    assert summary["rate"] == summary["rate_at_frames"]
     populations = {"A": stationary[chain.a], "B": stationary[chain.b]}
     assert summary["populations"] == pytest.approx(populations, abs=0.03)
 

@@ -10,7 +10,7 @@ from isi_lightning import Inner, linalg
 from isi_lightning.coarse import CoarseChain
 from isi_lightning.damping import InverseSqrt
 from isi_lightning.iterations import intervals
-from isi_lightning.iterations.rate import reactive_progress
+from isi_lightning.iterations.rate import UNSEEN_PER_BRIEF_VISIT, brief_visits, reactive_progress
 from isi_lightning.links import Exponential, Identity, Sigmoid
 from isi_lightning.loss import InnerLoss
 
@@ -273,3 +273,18 @@ def test_agreement_is_measured_against_the_scatter():
     noise = np.random.default_rng(0).normal(size=(200, 1))
     assert intervals.agree(np.array([1.0]), 1 + noise)
     assert not intervals.agree(np.array([6.0]), 6 + noise)
+
+
+@pytest.mark.parametrize("step", [0.05, 0.03])
+def test_brief_visits_restore_the_flux_of_brownian_motion(step):
+    """Between mirrors at 0 and 1, the flux from x < 0.2 to x > 0.8 is D / 0.6."""
+    walk = np.random.default_rng(0).normal(0, step, 4_000_000).cumsum()
+    x = torch.from_numpy(np.abs((walk + 1) % 2 - 1))
+    in_a, in_b = x < 0.2, x > 0.8
+    visits = in_b[in_a | in_b].double()
+    counted, exact = (visits.diff() == 1).sum() / len(x), step**2 / 2 / 0.6
+    # A path that is seen at frames only overshoots each edge by 0.5826 steps.
+    q = ((x - 0.5) / (0.6 + 2 * 0.5826 * step) + 0.5).where(~(in_a | in_b), in_b.double())
+    brief = brief_visits(torch.arange(len(x) - 2), in_a, in_b, q, 1 - q).mean()
+    assert counted < 0.96 * exact
+    assert counted + UNSEEN_PER_BRIEF_VISIT * brief == pytest.approx(exact, rel=0.03)
