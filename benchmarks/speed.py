@@ -71,9 +71,11 @@ def bare_loop(module: Any, compiled: bool = False) -> Callable[[int], float]:
         began = perf_counter()
         for _ in range(steps):
             batch = torch.randint(len(x), (size,))
-            loss = criterion(forward(x[batch]), mass[batch], target[batch], link, first)
+            outputs = forward(x[batch])
+            slopes = criterion.gradients(outputs, mass[batch], target[batch], link, first)
             optimizer.zero_grad()
-            loss.backward()
+            outputs.backward(slopes[0])
+            criterion.triangle.grad, criterion.nu.grad = slopes[1:]
             optimizer.step()
         return perf_counter() - began
 

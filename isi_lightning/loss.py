@@ -1,10 +1,13 @@
-"""The inner iterations' loss, and the parameters that it trains."""
+"""The inner iterations' loss, its gradients, and the parameters that it trains."""
 
 import torch
 from torch import Tensor, nn
 
 from isi_lightning.links import Link
 from isi_lightning.settings import Inner
+
+# While ν is negative the norm penalty rewards growth, and a fast mode can outrun ν's ascent.
+_RUNAWAY = 3
 
 
 class InnerLoss(nn.Module):
@@ -34,33 +37,46 @@ class InnerLoss(nn.Module):
         n, k = target.shape
         z, others = outputs[:, 0], outputs[:, 1:k]
         loss = 0 if link is None else mass[:, 0] @ link.antiderivative(z) - target[:, 0] @ z
-        if k == 1:
-            return torch.as_tensor(loss) / n
-
         triangle = self.triangle[:k, :k].triu()
-        mixed = others @ triangle[1:, 1:]
-        if not first:
-            mixed = mixed + triangle[0, 1:] * (1 if link is None else z[:, None])
+        mixed = _mixable(outputs, k, link, first) @ triangle[first:, 1:]
         loss = (loss + (mixed * (mass[:, 1:] / 2 * mixed - target[:, 1:])).sum()) / n
         loss = loss + self.inner.k_penalty * triangle.triu(1).square().sum()
-        nu = _Ascend.apply(self.nu[1:k])
-        excess = others.square().mean(dim=0) - 1
-        # While ν is negative the penalty rewards growth, and a fast mode can outrun ν's ascent.
-        runaway = (excess - 3).relu()
+        nu, excess = self.nu[1:k], others.square().mean(dim=0) - 1
+        runaway = (excess - _RUNAWAY).relu()
         return loss + self.inner.norm_penalty * (nu @ (2 * excess - nu) + runaway @ runaway)
 
-    def everything_touched(self) -> Tensor:
-        """0, as a function of K and ν. DDP waits for a gradient from every parameter."""
-        return 0 * (self.triangle.sum() + self.nu.sum())
+    @torch.no_grad()
+    def gradients(
+        self, outputs: Tensor, mass: Tensor, target: Tensor, link: Link | None, first: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Of :meth:`forward`: in the outputs, in K and, reversed so that it ascends, in ν.
+
+        Autograd would spend as long on these few numbers as on the whole of a small network.
+        """
+        n, k = target.shape
+        in_outputs, in_triangle, in_nu = map(torch.zeros_like, (outputs, self.triangle, self.nu))
+        if k > 1:
+            triangle, mixable = self.triangle[:k, :k].triu(), _mixable(outputs, k, link, first)
+            mixing = triangle[first:, 1:]
+            misses = (mass[:, 1:] * (mixable @ mixing)).sub_(target[:, 1:]).div_(n)
+            in_outputs[:, first:k] = misses @ mixing.T
+            in_triangle[first:k, 1:k] = (mixable.T @ misses).triu_(first - 1)
+            in_triangle[:k, :k].add_(triangle.triu_(1), alpha=2 * self.inner.k_penalty)
+
+            others, nu, weight = outputs[:, 1:k], self.nu[1:k], 2 * self.inner.norm_penalty
+            excess = (others.T @ others).diagonal() / n - 1
+            pull = (excess - _RUNAWAY).relu_().add_(nu)
+            in_outputs[:, 1:k].addcmul_(others, pull, value=2 * weight / n)
+            in_nu[1:k] = weight * (nu - excess)
+        if link is None:
+            in_outputs[:, 0] = 0
+        else:
+            in_outputs[:, 0].add_(mass[:, 0] * link(outputs[:, 0]) - target[:, 0], alpha=1 / n)
+        return in_outputs, in_triangle, in_nu
 
 
-class _Ascend(torch.autograd.Function):
-    """The identity with its gradient reversed, so that one optimiser descends and ascends."""
-
-    @staticmethod
-    def forward(ctx: object, values: Tensor) -> Tensor:
-        return values.view_as(values)
-
-    @staticmethod
-    def backward(ctx: object, gradient: Tensor) -> Tensor:
-        return -gradient
+def _mixable(outputs: Tensor, k: int, link: Link | None, first: int) -> Tensor:
+    """The columns of U that K acts on."""
+    if link is None and not first:
+        return nn.functional.pad(outputs[:, 1:k], (1, 0), value=1.0)
+    return outputs[:, first:k]

@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from torch import Tensor, nn
+from torch.optim import AdamW, Optimizer
 
 from isi_lightning import checkpoint as checkpoints
 from isi_lightning import plugins, scoring, verdict
@@ -31,6 +32,7 @@ from isi_lightning.summary import plain
 
 _DECAY_PER_NOISE = 1.0
 _AVERAGED_SHARE = 0.8
+_LOSS_EVERY = 8  # its value is only logged
 
 
 class SubspaceIteration(LightningModule):
@@ -97,17 +99,19 @@ class SubspaceIteration(LightningModule):
         unaveraged = inner.steps - (max(1, int(_AVERAGED_SHARE * inner.steps)) if annealed else 1)
         parameters = [parameter.detach() for parameter in self.network.parameters()]
         average = [parameter.clone() for parameter in parameters]
-        total = torch.zeros((), device=self.device)
+        losses = []
 
         with self.seeded(self.global_rank + 1):
             for step, (inputs, mass, target) in enumerate(batches(part, paths, self.alpha, inner)):
                 outputs = self.network(inputs)
                 with torch.autocast(self.device.type, enabled=False):
-                    loss = self.loss(outputs.to(target.dtype), mass, target, link, progress.first)
+                    batch = outputs.detach().to(target.dtype), mass, target, link, progress.first
+                    gradients = self.loss.gradients(*batch)
+                    if step % _LOSS_EVERY == 0:
+                        losses.append(self.loss(*batch).detach())
                 for group in optimizer.param_groups:
                     group["lr"] = inner.learning_rate * shares[step]
-                self._descend(loss, optimizer, counted=step == 0)
-                total += loss.detach()
+                self._descend(outputs, gradients, optimizer, counted=step == 0)
                 if step >= unaveraged:
                     torch._foreach_lerp_(average, parameters, 1 / (step - unaveraged + 1))
 
@@ -116,17 +120,21 @@ class SubspaceIteration(LightningModule):
         torch._foreach_copy_(list(solution.network.parameters()), average)
         solution.scale.fill_(progress.scale)
         solution.mark_changed()
-        self.pending_loss = float(self.trainer.strategy.reduce(total)) / inner.steps
+        self.pending_loss = float(self.trainer.strategy.reduce(torch.stack(losses).mean()))
 
-    def _descend(self, loss: Tensor, optimizer: torch.optim.Optimizer, counted: bool) -> None:
+    def _descend(
+        self, outputs: Tensor, gradients: tuple[Tensor, ...], optimizer: Optimizer, counted: bool
+    ) -> None:
         """Lightning's hooks run once an epoch, and on every step only where they matter."""
         optimizer.zero_grad()
         if counted or self._needs_strategy:
-            self.manual_backward(loss + self.loss.everything_touched())
+            pairs = zip((outputs, *self.loss.parameters()), gradients, strict=True)
+            self.manual_backward(torch.stack([(x * slope).sum() for x, slope in pairs]).sum())
             (self.optimizers() if counted else self._stepper).step()  # type: ignore[union-attr]
             torch.clear_autocast_cache()
         else:
-            loss.backward()
+            outputs.backward(gradients[0])
+            self.loss.triangle.grad, self.loss.nu.grad = gradients[1:]
             optimizer.step()
 
     def on_train_start(self) -> None:
@@ -135,10 +143,10 @@ class SubspaceIteration(LightningModule):
         # A wrapper of our own, so that `global_step` counts outer iterations in every setting.
         self._stepper = LightningOptimizer._to_lightning_optimizer(strategy.optimizers[0], strategy)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Optimizer:
         groups = [{"params": each.parameters()} for each in (self.network, self.loss)]
         rate, memory = self.inner.learning_rate, 0.99 if self.additions.annealing else 0.999
-        return torch.optim.AdamW(groups, rate, (0.9, memory), weight_decay=0, fused=True)
+        return AdamW(groups, rate, (0.9, memory), weight_decay=0, fused=True)
 
     def configure_callbacks(self) -> list[Callback]:
         """Attach the outer loop, unless the user has: Lightning would replace or double theirs."""

@@ -79,16 +79,26 @@ def test_the_loss_is_the_papers(seed, link, first):
     assert loss(outputs, mass, target, link, first).item() == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize(
+    ("link", "first"), [(None, 0), (Identity(), 0), (Sigmoid(), 1), (Exponential(), 1)]
+)
+def test_the_gradients_are_autograds(k, link, first):
+    loss, outputs, mass, target = random_loss(k, k=5)
+    outputs[:, 1] *= 3  # a norm that has run away
+    batch = outputs.requires_grad_(), mass.uniform_(), target[:, :k], link, first
+    expected = torch.autograd.grad(loss(*batch), [outputs, loss.triangle, loss.nu])
+    torch.testing.assert_close(loss.gradients(*batch), (*expected[:2], -expected[2]))
+
+
 def test_a_descent_step_makes_nu_ascend_to_the_excess_norm():
     loss, outputs, mass, target = random_loss(0)
     optimizer = torch.optim.SGD([loss.nu], lr=0.4)
     values = []
     for _ in range(30):
-        optimizer.zero_grad()
-        value = loss(outputs, mass, target, Identity(), 0)
-        value.backward()
+        values.append(loss(outputs, mass, target, Identity(), 0).item())
+        loss.nu.grad = loss.gradients(outputs, mass, target, Identity(), 0)[2]
         optimizer.step()
-        values.append(value.item())
     assert values[0] < values[1] < values[2]
     torch.testing.assert_close(loss.nu.detach()[1:], outputs.square().mean(0)[1:] - 1)
 

@@ -38,7 +38,7 @@ class StationaryIteration(Iteration):
         super().__init__(solution, k, additions)
         self.register_buffer("balance", torch.ones(MAX_CELLS, dtype=torch.float64))
 
-    def examples(self, paths: Paths, alpha: float) -> Examples:
+    def make_examples(self, paths: Paths, alpha: float) -> Examples:
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
         weights = iterate[:, :1]
         leaving = torch.zeros_like(weights).index_add_(0, pairs.start, pairs.weight[:, None])
@@ -90,7 +90,6 @@ class StationaryIteration(Iteration):
 
         total, weight = self.sum(sample, sums)
         self.solution.scale *= weight / total
-        self._forget_functions()
 
     def orthogonalised(self) -> slice:
         return slice(self.progress.k)

@@ -73,7 +73,7 @@ class Iteration(nn.Module):
         }.items():
             self.register_buffer(name, value.double())
         self.progress = Progress()
-        self._iterate_version = self._functions_version = object()
+        self._iterate_version = object()
         self._recent: list[Tensor] = []
         self._random_start = torch.randn(solution.inputs.size + 1, width)
 
@@ -91,7 +91,7 @@ class Iteration(nn.Module):
         """Impose what is known of the functions, such as their boundary values."""
         return values
 
-    def examples(self, paths: Paths, alpha: float) -> Examples:
+    def make_examples(self, paths: Paths, alpha: float) -> Examples:
         raise NotImplementedError
 
     def correlations(self, sample: Sample, tests: Tensor | None, memory: int) -> np.ndarray:
@@ -131,8 +131,13 @@ class Iteration(nn.Module):
 
     def values(self, paths: Paths, coefficients: Tensor | None = None) -> Tensor:
         """The solution on each frame."""
-        outputs = self.outputs(paths)
-        return self.solution.combine(outputs, paths.features, paths.states, coefficients)
+        solution = self.solution
+        chosen = solution.coefficients if coefficients is None else coefficients
+        return paths.remember(
+            (self, "values"),
+            (solution.version, float(solution.scale), chosen.tolist()),
+            lambda: solution.combine(self.outputs(paths), paths.features, paths.states, chosen),
+        )
 
     def functions(self, paths: Paths) -> Tensor:
         """φ: frames × k."""
@@ -142,12 +147,8 @@ class Iteration(nn.Module):
             values[:, 0] = self.solution.scale * self.solution.link(values[:, 0])
             return self.constrain(values, paths)
 
-        version = self.solution.version, self._functions_version
+        version = self.solution.version, float(self.solution.scale)
         return paths.remember((self, "φ"), version, linked)[:, : self.progress.k]
-
-    def _forget_functions(self) -> None:
-        """The scale has changed, though the network's outputs have not."""
-        self._functions_version = object()
 
     def iterate(self, paths: Paths) -> Tensor:
         """φ̃, which the coming inner loop applies the operator to."""
@@ -161,6 +162,10 @@ class Iteration(nn.Module):
             return values
 
         return paths.remember((self, "φ̃"), self._iterate_version, orthonormal)
+
+    def examples(self, paths: Paths, alpha: float) -> Examples:
+        version = self._iterate_version, alpha
+        return paths.remember((self, "examples"), version, lambda: self.make_examples(paths, alpha))
 
     def mixable(self, paths: Paths) -> Tensor:
         """The functions that QR acts on."""

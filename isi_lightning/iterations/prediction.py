@@ -50,7 +50,7 @@ class PredictionIteration(Iteration):
         values[:, 0] += terms.boundary
         return values
 
-    def examples(self, paths: Paths, alpha: float) -> Examples:
+    def make_examples(self, paths: Paths, alpha: float) -> Examples:
         """The target is α·φ̃(stopped end) + (1 − α)·φ̃(start); the first also gets α·reward."""
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
         before, after = iterate[pairs.start], iterate[pairs.end] * pairs.survival[:, None]

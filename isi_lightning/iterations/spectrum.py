@@ -20,7 +20,7 @@ class SpectrumIteration(Iteration):
         values[:, 0] = 1
         return values
 
-    def examples(self, paths: Paths, alpha: float) -> Examples:
+    def make_examples(self, paths: Paths, alpha: float) -> Examples:
         """The target is α·φ̃(end) + (1 − α)·φ̃(start)."""
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
         target = torch.lerp(iterate[pairs.start], iterate[pairs.end], alpha)
