@@ -143,6 +143,18 @@ def test_xvg_sets_with_their_own_legends_are_columns(load):
         load('@ xaxis label "Residue"\n1 2\n2 3\n', name=".xvg")
 
 
+def test_xvg_graphs_are_columns(load):
+    # As from gmx anaeig -proj -split: only the last graph has the time's unit.
+    first = '@ with g0\n@ g0 on\n@ yaxis  label "vec 1"\n0 1\n2 3\n&\n0 5\n2 7\n&\n'
+    last = '@ with g1\n@ g1 on\n@ xaxis  label "Time (ns)"\n@ yaxis  label "vec 2"\n'
+    data = load(first + last + "0 2\n2 4\n&\n0 6\n2 8\n&\n", name=".xvg")
+    assert (data.frames.feature_names, data.frames.dt) == (("vec 1", "vec 2"), 2000)
+    assert data.frames.features[:, 1].tolist() == [2, 4, 6, 8]
+    assert runs(data) == runs(load(first, name=".xvg")) == [[1, 3], [5, 7]]
+    with pytest.raises(InputError, match="different times"):
+        load(first + last + "0 2\n2 4\n", name=".xvg")
+
+
 CSV = "a,b\n1.5,-2\n0.25,1e3\n3,4.125\n"
 
 

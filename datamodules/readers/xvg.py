@@ -13,37 +13,58 @@ from isi_lightning.errors import InputError
 
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"', re.IGNORECASE)
 _X_LABEL = re.compile(r'@\s*xaxis\s+label\s+"(.*)"', re.IGNORECASE)
+_Y_LABEL = re.compile(r'@\s*yaxis\s+label\s+"(.*)"', re.IGNORECASE)
+_GRAPH = re.compile(r"@\s*g(\d+)\s+on\b", re.IGNORECASE)
+
+# Rows of numbers, and whether they begin a set.
+_Rows = tuple[np.ndarray, bool]
 
 
 class XvgReader(Reader):
-    """Sets are runs, unless each has a legend of its own: then they are columns."""
+    """Sets are runs, unless each has a legend or a graph of its own: then they are columns."""
 
     def chunks(self, path: Path) -> Iterator[Chunk]:
-        header = _Header(path)
-        sets: list[list[np.ndarray]] = []
+        header, sets = _Header(path), 0
+        columns: dict[int, list[_Rows]] = {}
         for values, begins in _blocks(path, header):
-            if sets or len(header.legends) > values.shape[1] - 1:
-                sets += [[]] if begins else []
-                sets[-1].append(values)
+            sets += begins
+            if len(header.legends) > values.shape[1] - 1:
+                columns.setdefault(sets, []).append((values, begins))
+            elif header.graph is not None:
+                columns.setdefault(header.graph, []).append((values, begins))
             else:
                 yield header.chunk(values, begins)
-        if sets:
-            first, *others = (np.concatenate(blocks) for blocks in sets)
+        if len(columns) == 1:
+            yield from (header.chunk(*rows) for blocks in columns.values() for rows in blocks)
+        elif columns:
+            first, *others = (np.concatenate([v for v, _ in rows]) for rows in columns.values())
             if not all(np.array_equal(other[:, 0], first[:, 0]) for other in others):
-                raise InputError(f"{path}: the sets have their own legends, but different times")
-            yield header.chunk(np.hstack([first, *(other[:, 1:] for other in others)]), True)
+                raise InputError(
+                    f"{path}: the sets have their own legends or graphs, but different times"
+                )
+            values = np.hstack([first, *(other[:, 1:] for other in others)])
+            if not header.legends and values.shape[1] - 1 == len(header.y_labels):
+                header.legends = dict(enumerate(header.y_labels.values()))
+            yield header.chunk(values, True)
 
 
 class _Header:
     def __init__(self, path: Path) -> None:
         self.path, self.label = path, ""
         self.legends: dict[int, str] = {}
+        # gmx anaeig -proj draws each projection in a graph, and names it on the y axis.
+        self.graph: int | None = None
+        self.y_labels: dict[int | None, str] = {}
 
     def read(self, line: str) -> None:
         if legend := _LEGEND.match(line):
             self.legends[int(legend[1] or legend[2])] = legend[3].strip()
         elif label := _X_LABEL.match(line):
             self.label = label[1]
+        elif label := _Y_LABEL.match(line):
+            self.y_labels[self.graph] = label[1].strip()
+        elif graph := _GRAPH.match(line):
+            self.graph = int(graph[1])
 
     def chunk(self, values: np.ndarray, begins: bool) -> Chunk:
         names = [self.legends.get(i) or x for i, x in enumerate(unnamed(values.shape[1] - 1))]
@@ -69,8 +90,7 @@ class _Header:
         raise InputError(f"{self.path} is not a time series: its x axis is {self.label!r}")
 
 
-def _blocks(path: Path, header: _Header) -> Iterator[tuple[np.ndarray, bool]]:
-    """Rows of numbers, and whether they begin a set."""
+def _blocks(path: Path, header: _Header) -> Iterator[_Rows]:
     block, width, begins = text.Block(path), 0, True
     for number, line in text.lines(path):
         start = line.lstrip("\ufeff \t")[:1]
