@@ -1,5 +1,6 @@
 import csv
 import re
+import shutil
 import subprocess
 import sys
 
@@ -113,6 +114,30 @@ def test_plumed_s_actions_give_the_model_s_inputs(data_dir, tmp_path, capsys, fe
     assert ("WHOLEMOLECULES" in text) == (text.count(" NOPBC") == 45) == (features == "distances")
     chosen = run(md.load(tmp_path / "ts.pdb"))
     assert len(chosen) == 7 and np.allclose(chosen, 0.5, atol=0.11)
+
+
+@pytest.mark.skipif(not shutil.which("plumed"), reason="plumed is not on PATH")
+@pytest.mark.parametrize("features", ["backbone", "distances"])
+def test_plumed_itself_gives_the_inputs_of_split_molecules(data_dir, tmp_path, features):
+    one = md.load(data_dir / "ala2" / "trajectory-1.dcd", top=data_dir / "ala2" / "ala2.pdb")
+    # Two molecules that drift apart, through the walls of a small box.
+    pair, box = one[:300].stack(one[300:600]), 2.5
+    pair.xyz[:, one.n_atoms :] += np.linspace(1.2, 1.3, 300)[:, None, None]
+    pair.xyz = (pair.xyz - pair.xyz[:, :1] + np.linspace(0, box, 300)[:, None, None]) % box
+    pair.unitcell_lengths, pair.unitcell_angles = np.full((300, 3), box), np.full((300, 3), 90)
+    pair.save(tmp_path / "pair.trr")
+    pair[150].save(tmp_path / "pair.pdb")
+    data = {"files": str(tmp_path / "pair.trr"), "top": str(tmp_path / "pair.pdb"), "lag": 1}
+    run, _ = fit(tmp_path / "run", Spectrum(), {**data, "features": features})
+    exported = export_torchscript(run, tmp_path / "m.ptc")
+    # Few builds of PLUMED have PYTORCH_MODEL, so its arguments are printed and passed on here.
+    *actions, model, _ = plumed_input(exported, run.encoder, "m.ptc").splitlines()
+    actions.append(f"PRINT {model.split()[-1]} FILE=COLVAR FMT=%.8f\n")
+    (tmp_path / "plumed.dat").write_text("\n".join(actions))
+    subprocess.run(["plumed", "driver", "--itrr", "pair.trr"], cwd=tmp_path, check=True)
+    inputs = torch.tensor(np.loadtxt(tmp_path / "COLVAR", np.float32)[:, 1:])
+    found = torch.jit.load(tmp_path / "m.ptc")(inputs)
+    assert np.allclose(found, run(tmp_path / "pair.trr"), rtol=0, atol=1e-4)
 
 
 def test_a_table_s_transition_states_are_a_list(runs, table, tmp_path):
