@@ -19,7 +19,7 @@ import numpy as np
 from isi_lightning.datamodules.encoding import Encoder
 from isi_lightning.datamodules.featurise import Featurised
 from isi_lightning.datamodules.sources import file_fingerprint
-from isi_lightning.errors import InputError, InputWarning, refuse_newer
+from isi_lightning.errors import InputError, refuse_newer, warn
 
 FORMAT_VERSION = 1
 _TEMPORARY = ".isi-building"
@@ -54,8 +54,7 @@ class Cache:
                 raise ValueError("index.json was changed")
             arrays = self._arrays(index) if version == FORMAT_VERSION else {}
         except (OSError, ValueError, KeyError, TypeError) as error:
-            message = f"the cache {self.folder} is damaged, and is built again: {error}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"the cache {self.folder} is damaged, and is built again: {error}")
             return None
         refuse_newer(
             f"the cache {self.folder}", version, FORMAT_VERSION, "use another cache folder"

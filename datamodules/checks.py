@@ -1,6 +1,5 @@
 """Checks that the featurised data can be trained on, and counts of what they hold."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from isi_lightning.datamodules.expressions import Ranges
 from isi_lightning.datamodules.readers.base import listing
 from isi_lightning.datamodules.units import parse_time, show_time
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 from isi_lightning.frames import Frames
 
 _BLOCK = 2**22
@@ -44,11 +43,9 @@ def time_step(
     chosen, is_physical = parse_time(given, "dt")
     chosen_unit = "ps" if is_physical else "model"
     if unit in ("ps", chosen_unit) and not np.isclose(chosen, dt, rtol=1e-3, atol=0):
-        warnings.warn(
+        warn(
             f"dt is given as {given}, and that is used, but the frames of {label} are "
-            f"{show_time(dt, unit)} apart",
-            InputWarning,
-            stacklevel=2,
+            f"{show_time(dt, unit)} apart"
         )
     return chosen, chosen_unit
 

@@ -1,6 +1,5 @@
 """Featurisers: from a chunk of raw frames to the network's input."""
 
-import warnings
 from itertools import combinations
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from isi_lightning.datamodules import geometry
 from isi_lightning.datamodules.readers.base import Chunk, listing
 from isi_lightning.datamodules.topology import atom_label, select
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 
 MAX_FEATURES = 20_000
 
@@ -227,9 +226,7 @@ def _warn_of_a_clock(sample: Chunk, columns: list[str]) -> None:
         return
     steps = np.diff(sample.take(slice(200)).columns(columns[:1])[:, 0].astype(float))
     if steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-        warnings.warn(
+        warn(
             f"{sample.source}: the column {columns[0]} rises evenly, like a time, and is used as "
-            "a feature. Leave it out with --columns",
-            InputWarning,
-            stacklevel=2,
+            "a feature. Leave it out with --columns"
         )

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +18,7 @@ from isi_lightning.datamodules.features import Featuriser
 from isi_lightning.datamodules.featurise import Featurised, Job, TooLargeForMemory
 from isi_lightning.datamodules.readers import Reader, existing
 from isi_lightning.datamodules.sources import Source, file_fingerprint
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 from isi_lightning.frames import Frames
 
 # Larger inputs, or larger features, go to the cache.
@@ -143,4 +142,4 @@ def _warn(messages: list[str]) -> None:
     if (more := len(messages) - _MOST_WARNINGS) > 0:
         messages[-more:] = [f"{more} more warnings about the files are not shown"]
     for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warn(message)

@@ -1,5 +1,7 @@
 """What the package raises and warns about when the cause lies with the input."""
 
+import warnings
+
 
 class InputError(ValueError):
     """Bad input. The command line prints the message alone and exits with status 2."""
@@ -7,6 +9,10 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was usable only in part, or that may give misleading kinetics."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def refuse_newer(what: object, version: float, newest: int, otherwise: str = "") -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from isi_lightning.datamodules.readers.base import CHUNK_VALUES, Chunk, Reader
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 
 # For the other formats mdtraj makes up the times 0, 1, 2, ….
 _TIMED = {".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5", ".hdf5", ".dtr"}
@@ -154,8 +154,7 @@ def _dcd_is_cut_off(path: Path, frames: int, atoms: int) -> bool:
 
 
 def _warn_cut_off(path: Path, frames: int) -> None:
-    message = f"{path} is cut off or damaged; its first {frames} whole frames are used"
-    warnings.warn(message, InputWarning, stacklevel=2)
+    warn(f"{path} is cut off or damaged; its first {frames} whole frames are used")
 
 
 def _first_line(error: Exception) -> str:

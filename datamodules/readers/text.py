@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 
 # A block of lines holds about this many characters.
 BLOCK_CHARACTERS = 4_000_000
@@ -132,7 +131,3 @@ def check_names(path: Path, names: list[str]) -> tuple[str, ...]:
 
 def warn_unterminated(path: Path, number: int) -> None:
     warn(f"{path}, line {number}: the line is unfinished, and is dropped")
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,12 +1,11 @@
 """``isi apply``: a run's solution on every frame of new trajectories."""
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from isi_lightning.atomic import whole_file
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 
 if TYPE_CHECKING:
     from isi_lightning.runs import Run
@@ -44,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"{source} -> {output} ({' × '.join(f'{n:,}' for n in shape)})", flush=True)
     if (status := fitted.summary.get("status")) != "converged":
         message = f"the status of {args.run} is {status}. {fitted.summary.get('advice') or ''}"
-        warnings.warn(message.strip(), InputWarning, stacklevel=1)
+        warn(message.strip())
 
 
 def _write(fitted: "Run", source: Path, output: Path, args: argparse.Namespace) -> tuple[int, ...]:

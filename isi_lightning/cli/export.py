@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from isi_lightning.cli.short import whole
-from isi_lightning.errors import InputError
+from isi_lightning.errors import InputError, warn
 
 if TYPE_CHECKING:
     from isi_lightning.runs import Run
@@ -49,14 +49,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _write_model(fitted: "Run", args: argparse.Namespace) -> None:
-    import warnings
-
-    from isi_lightning.errors import InputWarning
     from isi_lightning.export import export_torchscript, plumed_input
 
     exported = export_torchscript(fitted, args.out, args.logit, args.part)
     if (status := fitted.summary.get("status")) != "converged":
-        warnings.warn(f"the run's status is {status}; see isi report", InputWarning, stacklevel=1)
+        warn(f"the run's status is {status}; see isi report")
     # All but PLUMED's own lines are comments, so the output can be appended to plumed.dat.
     print(f"# Wrote {str(args.out)!r}.\n# Inputs, in order:")
     for i, (item, unit) in enumerate(zip(exported.inputs, exported.units, strict=True)):

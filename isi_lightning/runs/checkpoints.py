@@ -1,12 +1,11 @@
 """Checkpoints that are written whole, checked when read, and never unpickled."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, warn
 from isi_lightning.runs.layout import Layout
 from isi_lightning.runs.storage import read_tensors, write_tensors
 
@@ -39,7 +38,7 @@ def last_good(layout: Layout) -> Path | None:
             failures.append(str(error))
             continue
         if failures:
-            warnings.warn(f"{failures[0]}; using {path}", InputWarning, stacklevel=2)
+            warn(f"{failures[0]}; using {path}")
         return path
     if failures:
         raise InputError(
