@@ -18,7 +18,7 @@ from isi_lightning.datamodules.growing import GrowingArray
 from isi_lightning.datamodules.readers import Chunk
 from isi_lightning.datamodules.sources import Source
 from isi_lightning.datamodules.timeline import Timeline
-from isi_lightning.errors import InputError, InputWarning
+from isi_lightning.errors import InputError, InputWarning, warn
 
 # Below this much input, starting workers costs more than it saves.
 PARALLEL_BYTES = 64 * 2**20
@@ -158,6 +158,12 @@ class Job:
                 for output in outputs.values():
                     output.truncate(start)
                 timeline, ranges = self._pass(source, outputs, timeline.replaced, tick)
+            if timeline.looks_rounded():
+                warn(
+                    f"{source.label}: the time often repeats or skips a frame, and runs are cut "
+                    "there. If the times are rounded, the time step is wrong too: write them with "
+                    "more digits (for gmx, -tu ps)"
+                )
         replaced, end = 0, 0
         for first, stop in sorted(timeline.replaced):
             replaced += max(0, stop - max(first, end))

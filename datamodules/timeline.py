@@ -7,6 +7,8 @@ from isi_lightning.errors import InputError
 
 # This many uneven steps in a row are a change of time step, not gaps.
 _MOST_UNEVEN = 5
+# Steps that are off by a frame or less, this often, are more likely rounding than gaps or restarts.
+_LEAST_SLIPS, _SLIP_SHARE = 10, 0.02
 
 
 class Timeline:
@@ -28,7 +30,7 @@ class Timeline:
         self._last_time: float | None = None
         self._stretches: list[tuple[int, float]] = []  # first frame and time, within this run
         self._span = self._scatter = 0.0
-        self._steps = self._seams = self._uneven = 0
+        self._steps = self._seams = self._uneven = self._slips = 0
         self._run_start = 0
         self._piece, self._last_piece = 0, -1
         self._firsts: list[np.ndarray] = []
@@ -77,6 +79,10 @@ class Timeline:
         rounded = (float(f"{step:.{digits}g}") for digits in range(1, 18))
         return next(value for value in rounded if abs(value - step) <= error), error
 
+    def looks_rounded(self) -> bool:
+        """Whether the times seem to have too few digits to show their step."""
+        return self.unit != "frames" and self._slips >= max(_LEAST_SLIPS, _SLIP_SHARE * self.seen)
+
     def _follow(
         self, chunk: Chunk, stored: np.ndarray, begins: np.ndarray, breaks: np.ndarray
     ) -> None:
@@ -95,6 +101,7 @@ class Timeline:
         step = self._step or 0.0  # a file whose times are all equal has none
         even = np.abs(steps - step) <= 0.4 * step + 2 * grain
         counted = even & ~begins & ~breaks
+        self._slips += int((~even & ~begins & ~breaks & (np.abs(steps - step) < 1.1 * step)).sum())
         self._span += steps[counted].sum()
         self._steps += int(counted.sum())
         self._scatter = max(self._scatter, 2 * np.abs(steps[counted] - step).max(initial=0))

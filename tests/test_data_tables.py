@@ -143,6 +143,20 @@ def test_xvg_sets_with_their_own_legends_are_columns(load):
         load('@ xaxis label "Residue"\n1 2\n2 3\n', name=".xvg")
 
 
+@pytest.mark.parametrize("step", [0.0005, 0.0008, 0.0011, 0.0015])
+def test_times_with_too_few_digits_give_a_warning(load, step):
+    # gmx distance -tu ns prints three decimals.
+    rows = "".join(f"{i * step:.3f} {i % 7} 0\n" for i in range(200))
+    with pytest.warns(InputWarning, match="more digits"):
+        load(XVG.format("ns") + rows, name=".xvg")
+
+
+def test_rounded_times_that_still_show_their_step_give_it(load):
+    rows = "".join(f"{i * 0.0045:.3f} {i % 7} 0\n" for i in range(200))
+    data = load(XVG.format("ns") + rows, name=".xvg")
+    assert data.frames.dt == 4.5 and runs(data) == [[i % 7 for i in range(200)]]
+
+
 def test_xvg_graphs_are_columns(load):
     # As from gmx anaeig -proj -split: only the last graph has the time's unit.
     first = '@ with g0\n@ g0 on\n@ yaxis  label "vec 1"\n0 1\n2 3\n&\n0 5\n2 7\n&\n'
