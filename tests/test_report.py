@@ -16,6 +16,7 @@ from isi_lightning import MFPT, Committor, Prediction, Rate, Spectrum, load
 from isi_lightning.analysis import lag_scan
 from isi_lightning.analysis.diagnosis import _propagator, diagnose
 from isi_lightning.callbacks.figures import SolutionFigure
+from isi_lightning.datamodules import TrajectoryDataModule
 from isi_lightning.frames import Frames
 from isi_lightning.linalg import dominant_first
 from isi_lightning.problems import BackwardCommittor
@@ -134,6 +135,8 @@ def test_without_the_same_data_the_page_says_why(tmp_path):
     functional, data = fit(tmp_path / "functions", Committor(), arguments | {"states": states})
     assert "function" in write_report(functional).concerns[-1]
     assert diagnose(functional, data).checks
+    write_report(functional, TrajectoryDataModule(**arguments | {"states": states}))
+    assert "Calibration" in " ".join(Page(functional.folder).headings)
     inside = np.array([[-0.9, 0], [0.9, 0]])
     assert 0 < functional(inside)[0] < functional(inside)[1] == 1
     functional.encoder = replace(functional.encoder, states={}, unstored_states=["A", "B"])

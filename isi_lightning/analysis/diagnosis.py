@@ -56,7 +56,10 @@ class NotFinite(InputError):
 
 
 def diagnose(run: Run, data: PairDataModule, coordinates: str | None = None) -> Diagnosis:
-    """``data`` are the run's own, set up. ``coordinates`` are one or two, as in ``"phi2,psi2"``."""
+    """``data`` are the run's own. ``coordinates`` are one or two, as in ``"phi2,psi2"``."""
+    if not hasattr(data, "frames"):
+        data.prepare_data()
+        data.setup("fit")
     examiner = _Examiner(run, data)
     rows = sample_rows(len(data.frames), rows_that_fit(data.frames, _DRAWN_FRAMES))
     functions = {name: values(rows) for name, values in examiner.parts.items()}

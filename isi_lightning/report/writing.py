@@ -34,7 +34,7 @@ def write_report(
     """Write ``report.html`` and its data files in the run's folder.
 
     Args:
-        data: the training data, set up; by default they are read as the run's config says.
+        data: the training data; by default they are read as the run's config says.
         coordinates: one or two to draw on, as in ``"phi2,psi2"``.
     """
     found, missing = None, ""
