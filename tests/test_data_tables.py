@@ -143,6 +143,32 @@ def test_xvg_sets_with_their_own_legends_are_columns(load):
         load('@ xaxis label "Residue"\n1 2\n2 3\n', name=".xvg")
 
 
+@pytest.mark.parametrize("step", [0.0005, 0.0008, 0.0011, 0.0015])
+def test_times_with_too_few_digits_give_a_warning(load, step):
+    # gmx distance -tu ns prints three decimals.
+    rows = "".join(f"{i * step:.3f} {i % 7} 0\n" for i in range(200))
+    with pytest.warns(InputWarning, match="more digits"):
+        load(XVG.format("ns") + rows, name=".xvg")
+
+
+def test_rounded_times_that_still_show_their_step_give_it(load):
+    rows = "".join(f"{i * 0.0045:.3f} {i % 7} 0\n" for i in range(200))
+    data = load(XVG.format("ns") + rows, name=".xvg")
+    assert data.frames.dt == 4.5 and runs(data) == [[i % 7 for i in range(200)]]
+
+
+def test_xvg_graphs_are_columns(load):
+    # As from gmx anaeig -proj -split: only the last graph has the time's unit.
+    first = '@ with g0\n@ g0 on\n@ yaxis  label "vec 1"\n0 1\n2 3\n&\n0 5\n2 7\n&\n'
+    last = '@ with g1\n@ g1 on\n@ xaxis  label "Time (ns)"\n@ yaxis  label "vec 2"\n'
+    data = load(first + last + "0 2\n2 4\n&\n0 6\n2 8\n&\n", name=".xvg")
+    assert (data.frames.feature_names, data.frames.dt) == (("vec 1", "vec 2"), 2000)
+    assert data.frames.features[:, 1].tolist() == [2, 4, 6, 8]
+    assert runs(data) == runs(load(first, name=".xvg")) == [[1, 3], [5, 7]]
+    with pytest.raises(InputError, match="different times"):
+        load(first + last + "0 2\n2 4\n", name=".xvg")
+
+
 CSV = "a,b\n1.5,-2\n0.25,1e3\n3,4.125\n"
 
 
