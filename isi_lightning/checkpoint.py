@@ -1,12 +1,45 @@
 """What a checkpoint records beside the weights, and the refusal to resume something else."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
+from isi_lightning import plugins
+from isi_lightning.damping import Damping
 from isi_lightning.errors import InputError, refuse_newer
+from isi_lightning.links import Link
+from isi_lightning.networks import Network
+from isi_lightning.problems import Problem
+from isi_lightning.settings import Additions, Inner, Outer
 
 KEY = "isi_lightning"
 FORMAT_VERSION = 1
+_PLUGINS: dict[str, type] = {
+    "problem": Problem,
+    "network": Network,
+    "link": Link,
+    "damping": Damping,
+}
+_OPTIONS: dict[str, type] = {"inner": Inner, "outer": Outer, "additions": Additions}
+
+
+def settings_of(k: int | None, given: Sequence[Any], options: Sequence[Any]) -> dict[str, Any]:
+    """A module's arguments as JSON. The plugins and the options come in the order of those."""
+    return {
+        "k": k,
+        **{name: p and plugins.dump(p) for name, p in zip(_PLUGINS, given, strict=True)},
+        **{name: asdict(each) for name, each in zip(_OPTIONS, options, strict=True)},
+    }
+
+
+def arguments_of(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The module's arguments: those given, and the stored ones for the rest."""
+    settings, arguments = record["settings"], dict(given)
+    for name, base in _PLUGINS.items():
+        if name not in arguments and settings[name]:
+            arguments[name] = plugins.restore(settings[name], base)
+    options = {name: kind(**settings[name]) for name, kind in _OPTIONS.items()}
+    return {"k": settings["k"], **options, **arguments}
 
 
 def record_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:

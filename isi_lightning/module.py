@@ -1,10 +1,10 @@
 """The LightningModule, which runs the inner iterations."""
 
 import copy
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.optim import AdamW, Optimizer
 
 from isi_lightning import checkpoint as checkpoints
-from isi_lightning import plugins, scoring, verdict
+from isi_lightning import scoring, verdict
 from isi_lightning.batches import batches
 from isi_lightning.damping import Damping, InverseSqrt
 from isi_lightning.errors import InputError
@@ -24,13 +24,17 @@ from isi_lightning.iterations.parts import build_parts
 from isi_lightning.links import Link
 from isi_lightning.loss import InnerLoss
 from isi_lightning.networks import MLP, Network
+from isi_lightning.parameters import RunningMean, average_over_ranks, feature_weights
 from isi_lightning.paths import Paths, Sample
 from isi_lightning.problems import Problem, Rate, Spectrum, States
 from isi_lightning.settings import MAX_K, Additions, Inner, Outer
 from isi_lightning.solution import Solution
 from isi_lightning.summary import plain
 
-_DECAY_PER_NOISE = 1.0
+# Weights on the features decay faster, so that the slow coordinates carry what they can.
+_DECAY_PER_NOISE, _FEATURE_DECAY_PER_NOISE = 0.5, 2.0
+# Waiting for other ranks after every step would cost a third of the time.
+_LOCAL_STEPS = 8
 _AVERAGED_SHARE = 0.8
 _LOSS_EVERY = 8  # its value is only logged
 
@@ -91,15 +95,14 @@ class SubspaceIteration(LightningModule):
         if self.finished:
             return
         part, inner, progress = self.part, self.inner, self.part.progress
-        link = None if isinstance(part.solution.problem, Spectrum) else part.solution.link
-        optimizer = self.trainer.optimizers[0]
-        optimizer.param_groups[0]["weight_decay"] = _DECAY_PER_NOISE * progress.regularisation
-        annealed = self.additions.annealing
+        solution, optimizer = part.solution, self.trainer.optimizers[0]
+        link = None if isinstance(solution.problem, Spectrum) else solution.link
+        noise, annealed = progress.regularisation, self.additions.annealing
+        optimizer.param_groups[0]["weight_decay"] = _DECAY_PER_NOISE * noise
+        on_features = feature_weights(self.network, solution.inputs) if noise else None
         shares = progress.learning_rates(inner.steps) if annealed else [1.0] * inner.steps
         unaveraged = inner.steps - (max(1, int(_AVERAGED_SHARE * inner.steps)) if annealed else 1)
-        parameters = [parameter.detach() for parameter in self.network.parameters()]
-        average = [parameter.clone() for parameter in parameters]
-        losses = []
+        mean, losses = RunningMean([each.detach() for each in self.network.parameters()]), []
 
         with self.seeded(self.global_rank + 1):
             for step, (inputs, mass, target) in enumerate(batches(part, paths, self.alpha, inner)):
@@ -109,25 +112,32 @@ class SubspaceIteration(LightningModule):
                     gradients = self.loss.gradients(*batch)
                     if step % _LOSS_EVERY == 0:
                         losses.append(self.loss(*batch).detach())
+                rate = inner.learning_rate * shares[step]
                 for group in optimizer.param_groups:
-                    group["lr"] = inner.learning_rate * shares[step]
+                    group["lr"] = rate
                 self._descend(outputs, gradients, optimizer, counted=step == 0)
+                if on_features is not None:
+                    on_features *= math.exp(-_FEATURE_DECAY_PER_NOISE * noise * rate)
                 if step >= unaveraged:
-                    torch._foreach_lerp_(average, parameters, 1 / (step - unaveraged + 1))
+                    mean.add()
+                if 0 < step < inner.steps - 1 and step % _LOCAL_STEPS == 0:
+                    self._agree()
 
-        solution = part.solution
+        loss = torch.stack(losses).mean()
+        moments = [x for state in optimizer.state.values() for x in state.values() if x.ndim]
+        self._agree(loss, *mean.values, *moments)
         solution.network.load_state_dict(self.network.state_dict())
-        torch._foreach_copy_(list(solution.network.parameters()), average)
+        torch._foreach_copy_(list(solution.network.parameters()), mean.values)
         solution.scale.fill_(progress.scale)
         solution.mark_changed()
-        self.pending_loss = float(self.trainer.strategy.reduce(torch.stack(losses).mean()))
+        self.pending_loss = float(loss)
 
     def _descend(
         self, outputs: Tensor, gradients: tuple[Tensor, ...], optimizer: Optimizer, counted: bool
     ) -> None:
-        """Lightning's hooks run once an epoch, and on every step only where they matter."""
+        """Lightning's hooks, and with them DDP's, run once an epoch, and where precision needs."""
         optimizer.zero_grad()
-        if counted or self._needs_strategy:
+        if counted or self._is_mixed:
             pairs = zip((outputs, *self.loss.parameters()), gradients, strict=True)
             self.manual_backward(torch.stack([(x * slope).sum() for x, slope in pairs]).sum())
             (self.optimizers() if counted else self._stepper).step()  # type: ignore[union-attr]
@@ -137,9 +147,15 @@ class SubspaceIteration(LightningModule):
             self.loss.triangle.grad, self.loss.nu.grad = gradients[1:]
             optimizer.step()
 
+    def _agree(self, *others: Tensor) -> None:
+        """Ranks step on their own pairs, and then take the mean of their parameters."""
+        if self.trainer.world_size > 1:
+            state = [*self.network.state_dict().values(), *self.loss.state_dict().values()]
+            trained = [x for x in state if isinstance(x, Tensor) and x.is_floating_point()]
+            average_over_ranks([*trained, *others], self.trainer.strategy.reduce)
+
     def on_train_start(self) -> None:
-        strategy = self.trainer.strategy
-        self._needs_strategy = self.trainer.world_size > 1 or "mixed" in self.trainer.precision
+        strategy, self._is_mixed = self.trainer.strategy, "mixed" in self.trainer.precision
         # A wrapper of our own, so that `global_step` counts outer iterations in every setting.
         self._stepper = LightningOptimizer._to_lightning_optimizer(strategy.optimizers[0], strategy)
 
@@ -298,30 +314,11 @@ class SubspaceIteration(LightningModule):
     ) -> Self:
         """The module as it was saved. Nothing is unpickled."""
         stored = torch.load(checkpoint_path, map_location=map_location, weights_only=True)
-        settings = checkpoints.record_in(stored)["settings"]
-        for name, base in _PLUGINS.items():
-            if name not in arguments and settings[name]:
-                arguments[name] = plugins.restore(settings[name], base)
-        for name, kind in _OPTIONS.items():
-            arguments.setdefault(name, kind(**settings[name]))
-        module = cls(**{"k": settings["k"], **arguments})
+        module = cls(**checkpoints.arguments_of(checkpoints.record_in(stored), arguments))
         module.on_load_checkpoint(stored)
         module.load_state_dict(stored["state_dict"])
         return module
 
     def _settings(self) -> dict[str, Any]:
-        given = self.problem, self.architecture, self.link, self.damping
-        return {
-            "k": self.k,
-            **{name: p and plugins.dump(p) for name, p in zip(_PLUGINS, given, strict=True)},
-            **{name: asdict(getattr(self, name)) for name in _OPTIONS},
-        }
-
-
-_PLUGINS: dict[str, type] = {
-    "problem": Problem,
-    "network": Network,
-    "link": Link,
-    "damping": Damping,
-}
-_OPTIONS: dict[str, type] = {"inner": Inner, "outer": Outer, "additions": Additions}
+        plugins = self.problem, self.architecture, self.link, self.damping
+        return checkpoints.settings_of(self.k, plugins, (self.inner, self.outer, self.additions))

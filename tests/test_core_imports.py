@@ -8,7 +8,7 @@ LAYERS = [
     "cli __main__",
     "callbacks report export analysis runs",
     "datamodules",
-    "module batches loss scoring summary verdict checkpoint metrics",
+    "module batches loss parameters scoring summary verdict checkpoint metrics",
     "iterations problems solution inputs paths links networks damping settings",
     "linalg coarse systems references frames plugins errors atomic",
 ]
