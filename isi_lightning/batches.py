@@ -28,10 +28,11 @@ def batches(
     for done in range(0, inner.steps, steps_at_once):
         picks = _draw(ladder, size * min(steps_at_once, inner.steps - done))
         with full_precision:
-            x = inputs(paths.features[rows[picks]])
+            x = inputs(paths.features.index_select(0, rows.index_select(0, picks)))
         if noise:  # The slow coordinates stay sharp, so that noise does not blur a barrier.
             x[:, : inputs.n_features] += noise * torch.randn_like(x[:, : inputs.n_features])
-        yield from zip(*(t.split(size) for t in (x, mass[picks], target[picks])), strict=True)
+        drawn = x, mass.index_select(0, picks), target.index_select(0, picks)
+        yield from zip(*(each.split(size) for each in drawn), strict=True)
 
 
 def _draw(ladder: Tensor, n: int) -> Tensor:

@@ -16,6 +16,12 @@ def independence(gram: np.ndarray) -> float:
     return float(np.linalg.eigvalsh(gram / np.outer(norms, norms)).min(initial=1.0))
 
 
+def largest_sine(first: np.ndarray, second: np.ndarray) -> float:
+    """Of the angles between the spans of two sets of columns."""
+    own, other = np.linalg.qr(first).Q, np.linalg.qr(second).Q
+    return float(np.linalg.norm(own - other @ (other.T @ own), 2))
+
+
 def refit_triangle(gram: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndarray:
     """The upper-triangular K that minimises ‖ΦK − T‖² + ridge·‖K − diag K‖², from ΦᵀΦ and ΦᵀT."""
     triangle = np.zeros_like(gram)
@@ -23,11 +29,6 @@ def refit_triangle(gram: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndar
         penalty = np.diag([ridge] * i + [0.0])
         triangle[: i + 1, i] = solve(gram[: i + 1, : i + 1] + penalty, cross[: i + 1, i])
     return triangle
-
-
-def eigenpairs(c0: np.ndarray, c_lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Λ and the columns W of C^τ W = C⁰ W Λ, as :func:`dominant_first` orders them."""
-    return dominant_first(solve(c0, c_lag))
 
 
 def dominant_first(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -88,6 +88,13 @@ class Pairs:
         zero = torch.zeros_like(weight)
         return cls(start, end, weight, paths.groups[earlier], zero, zero + 1)
 
+    def at_start(self, values: Tensor) -> Tensor:
+        """``values[start]``, but several times faster."""
+        return values.index_select(0, self.start)
+
+    def at_end(self, values: Tensor) -> Tensor:
+        return values.index_select(0, self.end)
+
     def gram(self, left: Tensor, right: Tensor, n_groups: int | None = None) -> Tensor:
         """Σ weight · leftᵀ right over the pairs; with ``n_groups``, one matrix for each group."""
         left = left * self.weight[:, None]

@@ -166,7 +166,7 @@ def test_memory_kernels_satisfy_the_generalised_master_equation(seed):
 
 def test_complex_eigenpairs_come_as_real_and_imaginary_parts():
     basis = np.random.default_rng(0).normal(size=(8, 8))
-    values, vectors = linalg.eigenpairs(basis.T @ basis, basis.T @ RING.matrix @ basis)
+    values, vectors = linalg.dominant_first(linalg.solve(basis, RING.matrix @ basis))
     np.testing.assert_allclose(values, RING.eigenpairs()[0], atol=1e-9)
     assert values[1].imag > 0.1
     mode = basis @ (vectors[:, 1] + 1j * vectors[:, 2])

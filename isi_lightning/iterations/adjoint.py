@@ -1,6 +1,7 @@
 """The same iteration on the adjoint operator: stationary weights and the backward committor."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,14 +9,9 @@ from torch import Tensor
 
 from isi_lightning import linalg
 from isi_lightning.coarse import CoarseChain
-from isi_lightning.iterations.base import (
-    SLOW_MODE,
-    Examples,
-    Iteration,
-    leading_modes,
-    unit_columns,
-)
+from isi_lightning.iterations.base import Examples, Iteration
 from isi_lightning.iterations.cells import MAX_CELLS
+from isi_lightning.iterations.on_cells import SLOW_MODE, leading_modes, unit_columns
 from isi_lightning.iterations.prediction import PredictionIteration
 from isi_lightning.paths import Pairs, Paths, Sample, last_marked
 from isi_lightning.settings import Additions
@@ -43,7 +39,7 @@ class StationaryIteration(Iteration):
         weights = iterate[:, :1]
         leaving = torch.zeros_like(weights).index_add_(0, pairs.start, pairs.weight[:, None])
         carried = leaving * weights * torch.cat([torch.ones_like(weights), iterate[:, 1:]], dim=1)
-        target = ((1 - alpha) * carried).index_add_(0, pairs.end, alpha * carried[pairs.start])
+        target = ((1 - alpha) * carried).index_add_(0, pairs.end, alpha * pairs.at_start(carried))
         mass = torch.cat([leaving, leaving * weights], dim=1)
         chance = leaving[:, 0].clone().index_add_(0, pairs.end, pairs.weight)
         rows = chance.nonzero()[:, 0]
@@ -57,9 +53,9 @@ class StationaryIteration(Iteration):
 
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
             observed = self.functions(paths)[:, 1:] if tests is None else tests[self.cell_of(paths)]
-            change = observed[pairs.end] - observed[pairs.start]
+            change = pairs.at_end(observed) - pairs.at_start(observed)
             left = torch.nn.functional.pad(change, (0, 1), value=1.0)
-            return pairs.gram(left, self.trials(paths)[pairs.start], sample.n_groups)
+            return pairs.gram(left, pairs.at_start(self.trials(paths)), sample.n_groups)
 
         return self.sum(sample, sums)
 
@@ -76,7 +72,7 @@ class StationaryIteration(Iteration):
             return None
         sums = self.sum(
             sample,
-            lambda paths, pairs: self.by_cell(paths, pairs, self.mixable(paths)[pairs.start]),
+            lambda paths, pairs: self.by_cell(paths, pairs, pairs.at_start(self.mixable(paths))),
         )
         # A function with a stationary mean would gather it without end.
         totals = chain.stationary_weights() @ sums
@@ -86,7 +82,8 @@ class StationaryIteration(Iteration):
         super().adopt(correlations, sample)
 
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
-            return torch.stack([self.values(paths)[pairs.start] @ pairs.weight, pairs.weight.sum()])
+            weights = pairs.at_start(self.values(paths))
+            return torch.stack([weights @ pairs.weight, pairs.weight.sum()])
 
         total, weight = self.sum(sample, sums)
         self.solution.scale *= weight / total
@@ -113,7 +110,19 @@ class StationaryIteration(Iteration):
     def residuals(self, paths: Paths, pairs: Pairs) -> Tensor:
         """The change in √w, which neither the heaviest nor the lightest frames dominate."""
         roots = self.values(paths).sqrt()
-        return roots[pairs.end] - roots[pairs.start]
+        return pairs.at_end(roots) - pairs.at_start(roots)
+
+    def finish(
+        self, everything: Sample, chain: CoarseChain, estimates: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The misfit is the share of the probability that balancing has to move."""
+        weighted = CoarseChain(self.count_transitions(everything, self.values), stops=False)
+        factors = weighted.stationary_weights()
+        self.balance[: self.cells.count] = self.tensor(factors)
+        return {
+            "size": 1.0,
+            "misfit": weighted.mass @ np.abs(factors - 1) / weighted.mass.sum() / 2,
+        }
 
     def balanced_values(self, paths: Paths) -> Tensor:
         """w, with the factors that the closing solve found."""

@@ -12,13 +12,8 @@ from torch import Tensor
 from isi_lightning import linalg
 from isi_lightning.coarse import CoarseChain
 from isi_lightning.errors import InputError
-from isi_lightning.iterations.base import (
-    SLOW_MODE,
-    Examples,
-    Iteration,
-    leading_modes,
-    unit_columns,
-)
+from isi_lightning.iterations.base import Examples, Iteration
+from isi_lightning.iterations.on_cells import SLOW_MODE, leading_modes, unit_columns
 from isi_lightning.links import Identity
 from isi_lightning.paths import Pairs, Paths, Sample, discounted_tails, next_marked
 from isi_lightning.problems import Prediction
@@ -53,7 +48,7 @@ class PredictionIteration(Iteration):
     def make_examples(self, paths: Paths, alpha: float) -> Examples:
         """The target is α·φ̃(stopped end) + (1 − α)·φ̃(start); the first also gets α·reward."""
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
-        before, after = iterate[pairs.start], iterate[pairs.end] * pairs.survival[:, None]
+        before, after = pairs.at_start(iterate), pairs.at_end(iterate) * pairs.survival[:, None]
         after[:, 0] += pairs.reward
         target, mass = torch.lerp(before, after, alpha), before.new_ones(len(before), 2)
         if self.additions.tail_weights:
@@ -66,13 +61,13 @@ class PredictionIteration(Iteration):
 
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
             basis = self.basis(paths)
-            trials = basis[:, 1:]
-            left = trials[pairs.start] if tests is None else tests[self.cell_of(paths)[pairs.start]]
+            left = self.tested(paths, pairs, tests)
             matrices = []
             for step in range(memory + 1):
-                at = self.pairs(paths, sample.lag, sample.subset, step * (sample.lag // memory))
-                right = basis[at.end] * at.survival[:, None]
-                right[:, 0] += at.reward
+                elapsed = step * (sample.lag // memory)
+                stopped = self.pairs(paths, sample.lag, sample.subset, elapsed)
+                right = stopped.at_end(basis) * stopped.survival[:, None]
+                right[:, 0] += stopped.reward
                 matrices.append(pairs.gram(left, right, sample.n_groups))
             return torch.stack(matrices, dim=1)
 
@@ -114,14 +109,15 @@ class PredictionIteration(Iteration):
         return replace(Pairs.between(paths, start, end), reward=reward, survival=survival)
 
     def continuing(self, paths: Paths, pairs: Pairs) -> Tensor:
-        return pairs.survival * self.terms(paths).inside[pairs.end]
+        return pairs.survival * pairs.at_end(self.terms(paths).inside)
 
     def residuals(self, paths: Paths, pairs: Pairs) -> Tensor:
         values = self.values(paths)
-        return values[pairs.end] * pairs.survival + pairs.reward - values[pairs.start]
+        return pairs.at_end(values) * pairs.survival + pairs.reward - pairs.at_start(values)
 
     def unknown(self, paths: Paths) -> Tensor:
-        return self.terms(paths).inside.nonzero()[:, 0]
+        inside = self.terms(paths).inside
+        return paths.remember((self, "unknown"), None, lambda: inside.nonzero()[:, 0])
 
     def estimator(self, sample: Sample) -> Callable[[np.ndarray], dict[str, Any]]:
         name = self.problem.mean_name
@@ -181,7 +177,7 @@ class PredictionIteration(Iteration):
             return
 
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
-            after = self.iterate(paths)[pairs.end, 0] * pairs.survival + pairs.reward
+            after = pairs.at_end(self.iterate(paths)[:, 0]) * pairs.survival + pairs.reward
             return torch.stack([after.square() @ pairs.weight, pairs.weight.sum()])
 
         squares, weight = self.sum(sample, sums)

@@ -1,6 +1,7 @@
 """Algorithm 1: subspace iteration on the transition operator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from isi_lightning import linalg
 from isi_lightning.coarse import CoarseChain
-from isi_lightning.iterations.base import Examples, Iteration, leading_modes, unit_columns
+from isi_lightning.iterations.base import Examples, Iteration
+from isi_lightning.iterations.on_cells import leading_modes, unit_columns
 from isi_lightning.paths import Pairs, Paths, Sample
 
 
@@ -23,17 +25,16 @@ class SpectrumIteration(Iteration):
     def make_examples(self, paths: Paths, alpha: float) -> Examples:
         """The target is α·φ̃(end) + (1 − α)·φ̃(start)."""
         pairs, iterate = self.pairs(paths, paths.lag, "training"), self.iterate(paths)
-        target = torch.lerp(iterate[pairs.start], iterate[pairs.end], alpha)
+        target = torch.lerp(pairs.at_start(iterate), pairs.at_end(iterate), alpha)
         return Examples(pairs.start, pairs.weight, target.new_ones(len(target), 2), target)
 
     def correlations(self, sample: Sample, tests: Tensor | None, memory: int) -> np.ndarray:
         """C⁰ and C^τ."""
 
         def sums(paths: Paths, pairs: Pairs) -> Tensor:
-            values = self.functions(paths)
-            left = values[pairs.start] if tests is None else tests[self.cell_of(paths)[pairs.start]]
-            times = pairs.start, pairs.end
-            return torch.stack([pairs.gram(left, values[t], sample.n_groups) for t in times], 1)
+            values, left = self.functions(paths), self.tested(paths, pairs, tests)
+            times = pairs.at_start(values), pairs.at_end(values)
+            return torch.stack([pairs.gram(left, right, sample.n_groups) for right in times], 1)
 
         return self.sum(sample, sums)
 
@@ -52,6 +53,32 @@ class SpectrumIteration(Iteration):
             }
 
         return estimates
+
+    def finish(
+        self, everything: Sample, chain: CoarseChain, estimates: dict[str, Any]
+    ) -> dict[str, Any]:
+        found = {"size": 1.0, "misfit": self._misfit(everything, chain, estimates)}
+        held_out = replace(everything, subset="held_out", n_groups=1)
+        if (plain := self.correlations(held_out, None, 1)[0]).any():
+            found["held_out_timescales"] = self.estimator(everything)(plain)["timescales"]
+        return found
+
+    def _misfit(self, sample: Sample, chain: CoarseChain, estimates: dict[str, Any]) -> float:
+        """How much of the slowest mode the coarse chain relaxes in a quarter of its timescale.
+
+        A true mode only shrinks or turns. One that the network has not learned changes its shape.
+        """
+        width = 3 if estimates["eigenvalues_imag"][1] else 2  # the constant comes along
+
+        def sums(paths: Paths, pairs: Pairs) -> Tensor:
+            modes = self.functions(paths) @ self.solution.coefficients[: self.progress.k, :width]
+            return self.by_cell(paths, pairs, pairs.at_start(modes))
+
+        lags = np.nan_to_num(estimates["timescales"][0] / (4 * sample.lag * sample.dt))
+        now = chain.means(self.sum(sample, sums))
+        later = np.linalg.matrix_power(chain.matrix, int(np.clip(lags, 1, 64))) @ now
+        root = np.sqrt(chain.mass * ~chain.trapped)[:, None]
+        return linalg.largest_sine(root * now, root * later)
 
     def adopt(self, correlations: np.ndarray, sample: Sample) -> None:
         """Eigenfunctions get unit mean square; the two parts of a complex one share a factor."""
@@ -81,7 +108,7 @@ class SpectrumIteration(Iteration):
     def residuals(self, paths: Paths, pairs: Pairs) -> Tensor:
         """The change in the slowest mode."""
         values = self.values(paths)[:, 1]
-        return values[pairs.end] - values[pairs.start]
+        return pairs.at_end(values) - pairs.at_start(values)
 
     def distance(self, before: Tensor, after: Tensor) -> float:
         """The subspace distance, per learned function."""
