@@ -1,12 +1,16 @@
 """The outer loop: QR, the Galerkin solve, the K refit and α, and what comes next."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
+from threadpoolctl import ThreadpoolController
 
 from isi_lightning.iterations.base import Iteration
 from isi_lightning.iterations.closing import close
@@ -24,6 +28,18 @@ _CHOSEN_REFINEMENT = 6
 _SPOILED_SHARE, _SPOILED_SHARE_TAPERED = 0.01, 0.25
 
 
+@contextmanager
+def _between_inner_loops() -> Iterator[None]:
+    """The matrices here are small, and NumPy's idle threads would spin on torch's cores."""
+    with torch.no_grad(), _numpy_threads().limit(limits=1):
+        yield
+
+
+@cache
+def _numpy_threads() -> ThreadpoolController:
+    return ThreadpoolController().select(prefix="libscipy_openblas")
+
+
 class OuterLoop(Callback):
     """The outer step. ``SubspaceIteration`` attaches it unless the Trainer already has one.
 
@@ -35,7 +51,7 @@ class OuterLoop(Callback):
         if module.pending_loss is not None:  # saved between an inner loop and its outer step
             self.step(module, module.data.working_set(module.outer_count))
         elif module.part.progress.stage == "waiting":
-            with torch.no_grad():
+            with _between_inner_loops():
                 self._begin_part(module, module.data.working_set(module.outer_count))
         trainer.should_stop |= module.finished
 
@@ -52,12 +68,12 @@ class OuterLoop(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if not module.finished:
             paths = module.data.working_set(module.outer_count)
-            with torch.no_grad():
+            with _between_inner_loops():
                 if module.part.progress.count:
                     self._close(module, module.part, paths)
                 self._summarise(module, paths)
 
-    @torch.no_grad()
+    @_between_inner_loops()
     def step(self, module: "SubspaceIteration", paths: Paths) -> None:
         """All that lies between two inner loops. Every rank solves the same small problems."""
         part, sample, progress = module.part, _working(module, paths), module.part.progress

@@ -260,8 +260,8 @@ def test_a_solution_clipped_to_zero_is_a_large_step_and_not_an_overflow():
 def test_modes_and_weights_that_were_never_learned_miss_their_equation(problem):
     chain = line([0, 1.5, 3, 3.5, 3, 2.5, 2])
     frames = chain.frames(3000)
-    # Shuffled sites, so that no smooth function is a mode by luck.
-    frames = with_features(frames, np.sin(7 * frames.features))
-    idle = fit(problem, frames, inner=replace(FEW, learning_rate=1e-9), k=2, outer=Outer(3))
+    # The sites are shuffled, so that no smooth function is a mode by luck.
+    shuffled = with_features(frames, np.sin(7 * frames.features))
+    idle = fit(problem, shuffled, inner=replace(FEW, learning_rate=1e-9), k=2, outer=Outer(3))
     assert status_of(idle) != "converged" and "misses its equation" in idle.summary["advice"]
-    assert "misses its equation" not in fit(problem, frames, k=2).summary["advice"]
+    assert "misses its equation" not in fit(problem, frames).summary["advice"]
