@@ -10,10 +10,10 @@ from pathlib import Path
 from benchmarks import fitting, models, molecules, rivals, runner, tables
 from benchmarks.runner import Job, Meter, Record
 from benchmarks.tables import Target, by_seed, number, select
-from isi_lightning.systems import HiddenWells
+from isi_lightning.systems import HiddenWells, MullerBrown
 
 CASES = models.CASES | molecules.CASES
-METHODS = ("ours", "msm", "msm_tica", *molecules.MSM_FEATURES, "vampnet", "paper")
+METHODS = ("ours", "msm", "msm_tica", *molecules.MSM_FEATURES, "oracle", "vampnet", "paper")
 _PAPER_TIME = Target(0.1)
 
 
@@ -34,6 +34,8 @@ def jobs(args: Namespace) -> Iterator[Job]:
         for name, case in models.CASES.items():
             yield model_job(name, "ours", seed, partial(ours))
             yield model_job(name, "msm", seed, partial(rivals.msm))
+            if isinstance(case.system, MullerBrown) and case.problem in ("committor", "mfpt"):
+                yield model_job(name, "oracle", seed, partial(rivals.oracle))
             if isinstance(case.system, HiddenWells):
                 yield model_job(name, "msm_tica", seed, partial(rivals.msm, on_tica=True))
         for name, molecular in molecules.CASES.items():

@@ -59,10 +59,11 @@ def row(name: str, records: Sequence[Record]) -> list[object]:
 
 
 def against_saved_frames(records: Sequence[Record], quick: bool) -> list[Record]:
-    """The same intervals, against the rate that leaves out visits to B between frames."""
+    """``rate_at_frames``, against the rate that leaves out visits to B between frames."""
     truth = exact("rate", quick) * seen_share(_SYSTEM, CASES["rate"].dt)
     summaries = [record.get("summary", {}) for record in records]
-    scores = [judge(s.get("rate"), s.get("rate_interval"), truth) for s in summaries]
+    key = "rate_at_frames"
+    scores = [judge(s.get(key), s.get(f"{key}_interval"), truth) for s in summaries]
     return [record | {"scores": score} for record, score in zip(records, scores, strict=True)]
 
 

@@ -1,4 +1,4 @@
-"""The other methods on a model system: MSMs, VAMPNet and the paper's recipes."""
+"""The other methods on a model system: MSMs, an oracle, VAMPNet and the paper's recipes."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -12,6 +12,7 @@ from scipy.linalg import eigh
 from benchmarks import fitting
 from benchmarks.models import Answer, Case, K
 from benchmarks.runner import Meter, Record, scratch_file
+from isi_lightning.coarse import CoarseChain
 from isi_lightning.errors import InputError
 from isi_lightning.frames import Frames
 from isi_lightning.networks import MLP
@@ -45,6 +46,31 @@ def msm(case: Case, seed: int, args: Namespace, meter: Meter, on_tica: bool = Fa
                 backwards = reversed_frames(frames, longest.with_lag(lag).stationary_weights(), lag)
                 answers[lag].backward = MarkovStateModel(backwards, lag, **cells).committor(points)
     return {"by_lag": {lag: case.errors(answer, args.quick) for lag, answer in answers.items()}}
+
+
+def oracle(case: Case, seed: int, args: Namespace, meter: Meter) -> Record:
+    """The exact prediction, corrected on 400 cells until it meets the data's own equation.
+
+    No method can do this. Its error is what the data alone put into an answer.
+    """
+    frames, grid = case.frames(case.file(seed, args)), case.reference(args.quick)
+    is_mfpt, exact = case.problem == "mfpt", getattr(grid, case.problem)
+    stopped = frames.states["B"] | (frames.states["A"] & (not is_mfpt))
+    values = np.where(stopped, frames.states["B"] & (not is_mfpt), exact(frames.features))
+    starts = pair_starts(frames, 1)
+    starts = starts[~stopped[starts]]
+    with meter:
+        cells = MarkovStateModel(frames, 1, 30 if args.quick else 400, seed)
+        own, site_cells = cells.assign(frames.features), cells.assign(grid.points)
+        n = max(own.max(), site_cells.max()) + 1
+        counts = np.zeros((n, n + 1))
+        np.add.at(counts, (own[starts], np.where(stopped, n, own)[starts + 1]), 1)
+        residuals = values[starts + 1] + is_mfpt * frames.dt - values[starts]
+        sums = np.bincount(own[starts], residuals, n)[:, None]
+        correction = CoarseChain(counts, stops=True).accumulate(sums)[site_cells, 0]
+    corrected = (exact() + correction).clip(0, None if is_mfpt else 1)
+    errors = case.errors(Answer(corrected), args.quick)
+    return {"scores": errors | {"logit_rmse": None}}  # a shift by cell has no tails
 
 
 def solve(model: MarkovStateModel, problem: str, points: np.ndarray) -> Answer:

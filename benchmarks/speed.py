@@ -19,6 +19,7 @@ from benchmarks import fitting, models, rank_command, runner, tables
 from benchmarks.clock import ClockedLoop
 from benchmarks.runner import Job, Meter, Record, scratch_file
 from benchmarks.tables import Target, by_seed, number, select
+from isi_lightning.runs import load
 
 _CASE = models.CASES["mb_committor"]
 _PATIENCE_SECONDS = 300
@@ -152,6 +153,20 @@ def ranks(seed: int, args: Namespace) -> Record:
     }
 
 
+def ranks_accuracy(seed: int, args: Namespace) -> Record:
+    """Two ranks step apart between their averages, which must cost no accuracy."""
+    scores = {}
+    for name in ("mb_committor", "mb_deep", "mb_spectrum"):
+        case = models.CASES[name]
+        words = case.words(case.file(seed, args), seed, args.quick)
+        for count in (1, 2):
+            out = scratch_file(f"{name}-{count}")
+            python("-m", "isi_lightning", *words, "--devices", count, "--out", out)
+            score, error = next(iter(case.record(load(out), args.quick)["scores"].items()))
+            scores[f"{name}, {score}, {count} rank(s)"] = error
+    return scores
+
+
 CASES: dict[str, Callable[[int, Namespace], Record]] = {
     "command": command,
     "steps_k1": partial(steps, k=1),
@@ -159,6 +174,7 @@ CASES: dict[str, Callable[[int, Namespace], Record]] = {
     "no_torch": no_torch,
     "compile": compiled,
     "ranks": ranks,
+    "ranks_accuracy": ranks_accuracy,
 }
 _TARGETS = {
     "isi over MSM, wall time": Target(4),

@@ -113,8 +113,9 @@ def test_the_rivals_solve_a_driven_ring_exactly():
 
 
 def test_a_quick_run_prints_its_table(tmp_path, capsys):
-    options = ["--cases", "mb_committor", "--methods", "ours", "msm", "--seeds", "0"]
+    options = ["--cases", "mb_committor", "--methods", "ours", "msm", "oracle", "--seeds", "0"]
     accuracy.main([*options, "--quick", "--results", str(tmp_path)])
     row = next(line for line in capsys.readouterr().out.splitlines() if "| rmse |" in line)
     cells = row.strip("| ").split(" | ")
-    assert float(cells[3]) < 0.3 and float(cells[-1].removeprefix("msm ")) < 0.3
+    others = dict(each.split() for each in cells[-1].split(", "))
+    assert float(cells[3]) < 0.3 and float(others["msm"]) < 0.3 and float(others["oracle"]) < 0.3
