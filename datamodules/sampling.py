@@ -27,7 +27,7 @@ class Sampler:
         self, frames: Frames, lag: int, held_out: float, rank: int = 0, world_size: int = 1
     ) -> None:
         self.frames, self.lag, self.rank, self.world_size = frames, lag, rank, world_size
-        self._reach = max(lag, 2)  # a rate looks at three frames in a row, whatever the lag
+        self._reach = max(lag, 3)  # a rate looks at four frames in a row, whatever the lag
         runs = frames.offsets[:-1][frames.run_lengths > lag]
         blocks = _blocks(frames, lag)
         whole_runs = len(runs) >= _FEWEST_RUNS_TO_RESAMPLE and len(blocks) < 2 * len(runs)

@@ -10,7 +10,8 @@ from isi_lightning import Inner, linalg
 from isi_lightning.coarse import CoarseChain
 from isi_lightning.damping import InverseSqrt
 from isi_lightning.iterations import intervals
-from isi_lightning.iterations.rate import UNSEEN_PER_BRIEF_VISIT, brief_visits, reactive_progress
+from isi_lightning.iterations.rate import reactive_progress
+from isi_lightning.iterations.unseen import brief_visits, unseen_per_brief_visit
 from isi_lightning.links import Exponential, Identity, Sigmoid
 from isi_lightning.loss import InnerLoss
 
@@ -285,16 +286,27 @@ def test_agreement_is_measured_against_the_scatter():
     assert not intervals.agree(np.array([6.0]), 6 + noise)
 
 
+def counted_and_extrapolated_flux(in_a, in_b, q):
+    counted = (in_b[in_a | in_b].double().diff() == 1).sum().item() / len(q)
+    start = torch.arange(len(q) - 3)
+    one, two = (brief_visits(start, n, in_a, in_b, q, 1 - q).mean().item() for n in (1, 2))
+    return counted, counted + one * unseen_per_brief_visit(one, two)
+
+
 @pytest.mark.parametrize("step", [0.05, 0.03])
 def test_brief_visits_restore_the_flux_of_brownian_motion(step):
     """Between mirrors at 0 and 1, the flux from x < 0.2 to x > 0.8 is D / 0.6."""
     walk = np.random.default_rng(0).normal(0, step, 4_000_000).cumsum()
     x = torch.from_numpy(np.abs((walk + 1) % 2 - 1))
-    in_a, in_b = x < 0.2, x > 0.8
-    visits = in_b[in_a | in_b].double()
-    counted, exact = (visits.diff() == 1).sum() / len(x), step**2 / 2 / 0.6
+    in_a, in_b, exact = x < 0.2, x > 0.8, step**2 / 2 / 0.6
     # A path that is seen at frames only overshoots each edge by 0.5826 steps.
     q = ((x - 0.5) / (0.6 + 2 * 0.5826 * step) + 0.5).where(~(in_a | in_b), in_b.double())
-    brief = brief_visits(torch.arange(len(x) - 2), in_a, in_b, q, 1 - q).mean()
-    assert counted < 0.96 * exact
-    assert counted + UNSEEN_PER_BRIEF_VISIT * brief == pytest.approx(exact, rel=0.03)
+    counted, extrapolated = counted_and_extrapolated_flux(in_a, in_b, q)
+    assert counted < 0.96 * exact and extrapolated == pytest.approx(exact, rel=0.03)
+
+
+def test_brief_visits_restore_the_flux_of_a_process_that_jumps():
+    """It changes state at the times of a Poisson process, 0.06 times a frame."""
+    in_b = torch.from_numpy(np.random.default_rng(0).poisson(0.06, 4_000_000).cumsum() % 2 == 1)
+    counted, extrapolated = counted_and_extrapolated_flux(~in_b, in_b, in_b.double())
+    assert counted < 0.96 * 0.03 and extrapolated == pytest.approx(0.03, rel=0.015)

@@ -13,7 +13,6 @@ from isi_lightning import MFPT, MLP, Additions, BackwardCommittor, Prediction, S
 from isi_lightning.datamodules import sampling
 from isi_lightning.datamodules.sampling import Sampler
 from isi_lightning.frames import Frames
-from isi_lightning.iterations.adjoint import _RARE
 from isi_lightning.iterations.parts import build_parts
 
 seeds = pytest.mark.parametrize("seed", range(6))
@@ -99,7 +98,7 @@ def test_backward_pairs_run_from_the_last_frame_with_the_weight_of_the_first(see
         while end > origin and not stopping[end]:
             end -= 1
         if not stopping[start]:
-            expected.append((start, end, frames.weights[origin] * w[origin] / (w[start] + _RARE)))
+            expected.append((start, end, frames.weights[origin] * w[origin] / (w[start] + 1)))
     pairs = part["backward_committor"].pairs(paths, lag, "all")
     np.testing.assert_allclose(table(pairs.start, pairs.end, pairs.weight), expected)
 

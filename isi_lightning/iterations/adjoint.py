@@ -17,9 +17,6 @@ from isi_lightning.paths import Pairs, Paths, Sample, last_marked
 from isi_lightning.settings import Additions
 from isi_lightning.solution import Solution
 
-# Frames with less than this stationary weight have predecessors that the data hardly sample.
-_RARE = 1e-3
-
 
 class StationaryIteration(Iteration):
     """The first function is the weight w. The adjoint's other slow modes are w times the others.
@@ -158,7 +155,8 @@ class BackwardIteration(PredictionIteration):
         origins = origins[inside[origins + lag]]
         start = origins + lag
         end = torch.maximum(start - elapsed, last_marked(~inside)[start])
-        # Any function of the start may divide the weights. This one evens out the coverage.
-        weight = paths.weights[origins] * weights[origins] / (weights[start] + _RARE)
+        # Any function of the start may divide the weights. This one evens out the heavy frames.
+        # Light ones stay light: the data hardly sample their predecessors, which biases them.
+        weight = paths.weights[origins] * weights[origins] / (weights[start] + 1)
         pairs = Pairs.between(paths, start, end)
         return replace(pairs, weight=weight, group=paths.groups[origins])

@@ -9,16 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from isi_lightning.iterations import intervals
+from isi_lightning.iterations import intervals, unseen
 from isi_lightning.iterations.adjoint import StationaryIteration
 from isi_lightning.iterations.base import Iteration
 from isi_lightning.paths import Pairs, Paths, Sample, last_marked, next_marked
 from isi_lightning.problems import Rate
-
-# A diffusion grazes a state between frames, so a rate seen every Δ falls short by a multiple of √Δ.
-# As Δ shrinks, the transitions missed for each that rests on one frame tend to −ζ(½).
-UNSEEN_PER_BRIEF_VISIT = 1.4604
-_FEWEST_DISTINCT = 0.25
 
 
 def reactive_progress(
@@ -42,17 +37,6 @@ def reactive_progress(
     return transitions + rise, past * (first - start) + frames_from_a[end] - frames_from_a[first]
 
 
-def brief_visits(
-    start: Tensor, in_a: Tensor, in_b: Tensor, forward: Tensor, backward: Tensor
-) -> Tensor:
-    """For each three frames: the chance that a transition rests on the middle one alone.
-
-    Either a path from A is seen in B just once before it returns to A, or the reverse.
-    """
-    from_a, to_b = backward[start], forward[start + 2]
-    return in_b[start + 1] * from_a * (1 - to_b) + in_a[start + 1] * (1 - from_a) * to_b
-
-
 def estimate_rate(
     problem: Rate, parts: list[Iteration], working: Sample, everything: Sample, probe: Paths
 ) -> dict[str, Any]:
@@ -72,13 +56,13 @@ def estimate_rate(
             snapshots.append(_rates(_sums(problem, parts, sample))[0])
 
     seen, (_, _, in_a, in_b, total) = _rates(sums), sums.sum(axis=0)
-    rates = seen if _is_discrete(probe) else seen + _unseen_rates(problem, parts, everything)
+    rates = seen if unseen.is_discrete(probe) else seen + _unseen_rates(problem, parts, everything)
     seen_interval, (_, high) = (
         intervals.rate_interval(each[0], each[1:], snapshots, len(sums)) for each in (seen, rates)
     )
     return {
         "rate": rates[0],
-        # The extrapolation is right for a diffusion. A process that jumps hides fewer visits.
+        # The extrapolation rests on a model of the visits, so the interval allows for none.
         "rate_interval": [seen_interval[0], high],
         "rate_at_frames": seen[0],
         "rate_at_frames_interval": seen_interval,
@@ -102,18 +86,26 @@ def _sums(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
 
 
 def _unseen_rates(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
-    """What visits between frames add to the rate, as :func:`_rates` gives it."""
-    forward, _, backward = parts
+    """What visits between frames add to the rate, in the order of :func:`_rates`."""
+    forward, stationary, backward = parts
 
-    def columns(paths: Paths, pairs: Pairs) -> list[Tensor]:
-        states, from_a = (paths.states[problem.a], paths.states[problem.b]), backward.values(paths)
-        brief = brief_visits(pairs.start, *states, forward.values(paths), from_a)
-        return [UNSEEN_PER_BRIEF_VISIT * brief, from_a[pairs.start] * paths.dt]
+    def totals(longest: int) -> np.ndarray:
+        """Rows: the time since A, then the brief visits of each length up to the longest."""
 
-    triples = replace(sample, lag=max(2, sample.lag))
-    if not parts[1].sum(triples, lambda _, pairs: pairs.weight.sum()) > 0:
-        return np.zeros(1)
-    return np.nan_to_num(_rates(_stationary_sums(parts[1], triples, columns)))
+        def columns(paths: Paths, pairs: Pairs) -> list[Tensor]:
+            from_a, states = backward.values(paths), paths.states
+            known = states[problem.a], states[problem.b], forward.values(paths), from_a
+            visits = (unseen.brief_visits(pairs.start, n + 1, *known) for n in range(longest))
+            return [from_a[pairs.start] * paths.dt, *visits]
+
+        windows = replace(sample, lag=max(longest + 1, sample.lag))
+        if not stationary.sum(windows, lambda _, pairs: pairs.weight.sum()) > 0:
+            return np.zeros((longest + 1, 1))  # the runs are too short
+        return _totals(_stationary_sums(stationary, windows, columns)).T
+
+    time, on_one = totals(1)
+    factor = unseen.unseen_per_brief_visit(*totals(2)[1:])
+    return factor * on_one / np.where(time > 0, time, np.inf)
 
 
 def _stationary_sums(
@@ -130,13 +122,12 @@ def _stationary_sums(
     return stationary.sum(sample, sums)
 
 
-def _is_discrete(probe: Paths) -> bool:
-    """A chain on a few sites has no edge for a path to graze."""
-    return len(probe.features.unique(dim=0)) < _FEWEST_DISTINCT * len(probe)
+def _totals(sums: np.ndarray) -> np.ndarray:
+    return np.vstack([sums.sum(axis=0), intervals.resample(sums)])
 
 
 def _rates(sums: np.ndarray) -> np.ndarray:
     """The rate from all the data, then from each bootstrap replicate."""
-    totals = np.vstack([sums.sum(axis=0), intervals.resample(sums)])
+    totals = _totals(sums)
     with np.errstate(divide="ignore", invalid="ignore"):
         return totals[:, 0] / totals[:, 1]
