@@ -265,3 +265,13 @@ def test_modes_and_weights_that_were_never_learned_miss_their_equation(problem):
     idle = fit(problem, shuffled, inner=replace(FEW, learning_rate=1e-9), k=2, outer=Outer(3))
     assert status_of(idle) != "converged" and "misses its equation" in idle.summary["advice"]
     assert "misses its equation" not in fit(problem, frames).summary["advice"]
+
+
+@pytest.mark.parametrize(("length", "lag"), [(2, 1), (3, 1), (6, 1), (6, 4)])
+def test_unseen_transitions_are_added_wherever_runs_have_three_frames(length, lag):
+    frames = RING.frames(1500, length)
+    blurred = frames.features + np.random.default_rng(0).normal(0, 0.01, frames.features.shape)
+    summary = fit(Rate(), InMemory(with_features(frames, blurred), lag), **ROUGH).summary
+    assert (summary["rate"] > summary["rate_at_frames"]) == (length > 2)
+    assert summary["rate"] >= summary["rate_at_frames"] > summary["rate_interval"][0]
+    assert summary["rate"] < summary["rate_interval"][1]
