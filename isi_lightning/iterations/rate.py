@@ -56,13 +56,16 @@ def estimate_rate(
             snapshots.append(_rates(_sums(problem, parts, sample))[0])
 
     seen, (_, _, in_a, in_b, total) = _rates(sums), sums.sum(axis=0)
-    rates = seen if unseen.is_discrete(probe) else seen + _unseen_rates(problem, parts, everything)
+    likely = most = np.zeros(1)
+    if not unseen.is_discrete(probe):
+        likely, most = _unseen_rates(problem, parts, everything)
     seen_interval, (_, high) = (
-        intervals.rate_interval(each[0], each[1:], snapshots, len(sums)) for each in (seen, rates)
+        intervals.rate_interval(each[0], each[1:], snapshots, len(sums))
+        for each in (seen, seen + most)
     )
     return {
-        "rate": rates[0],
-        # The extrapolation rests on a model of the visits, so the interval allows for none.
+        "rate": seen[0] + likely[0],
+        # The unseen share rests on a model, so the interval allows for none and for the most.
         "rate_interval": [seen_interval[0], high],
         "rate_at_frames": seen[0],
         "rate_at_frames_interval": seen_interval,
@@ -85,8 +88,10 @@ def _sums(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
     return _stationary_sums(parts[1], sample, columns)
 
 
-def _unseen_rates(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
-    """What visits between frames add to the rate, in the order of :func:`_rates`."""
+def _unseen_rates(
+    problem: Rate, parts: list[Iteration], sample: Sample
+) -> tuple[np.ndarray, np.ndarray]:
+    """What visits between frames add, likely and at most, in the order of :func:`_rates`."""
     forward, stationary, backward = parts
 
     def totals(longest: int) -> np.ndarray:
@@ -104,8 +109,8 @@ def _unseen_rates(problem: Rate, parts: list[Iteration], sample: Sample) -> np.n
         return _totals(_stationary_sums(stationary, windows, columns)).T
 
     time, on_one = totals(1)
-    factor = unseen.unseen_per_brief_visit(*totals(2)[1:])
-    return factor * on_one / np.where(time > 0, time, np.inf)
+    brief = on_one / np.where(time > 0, time, np.inf)
+    return unseen.unseen_per_brief_visit(*totals(2)[1:]) * brief, unseen.MOST_UNSEEN * brief
 
 
 def _stationary_sums(

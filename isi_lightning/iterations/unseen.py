@@ -10,6 +10,7 @@ from isi_lightning.paths import Paths
 # in and stays for an exponential time. For each, per transition that rests on one frame: how
 # many rest on two frames in a row (√2 − 1 and 1), and how many no frame shows (−ζ(½) and ½).
 _ON_TWO_FRAMES, _UNSEEN = (0.4142, 1.0), (1.4604, 0.5)
+MOST_UNSEEN = max(_UNSEEN)
 _FEWEST_DISTINCT = 0.25
 
 
