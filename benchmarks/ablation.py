@@ -19,7 +19,7 @@ WHERE_ADDITIONS_MATTER = {
     "tail_weights": ("mb_committor", "mb_deep"),
     "taper": ("mb_committor", "mb_deep"),
     "annealing": ("mb_committor", "mb_mfpt_2"),
-    "short_lag": ("mb_mfpt_1.5", "mb_committor"),
+    "short_lag": ("mb_mfpt_1.5", "mb_mfpt_2", "mb_committor", "mb_deep"),
 }
 _COLD = Additions(coarse_start=False)
 VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
