@@ -14,7 +14,7 @@ from isi_lightning.settings import Additions, Inner, Outer
 WHERE_ADDITIONS_MATTER = {
     "coarse_start": ("mb_committor", "mb_spectrum"),
     "adjoint_tests": ("mb_mfpt_2", "mb_deep"),
-    "restart": ("mb_mfpt_2", "mb_deep"),
+    "restart": ("mb_mfpt_2", "mb_deep", "mb_committor", "hidden_committor", "hidden_mfpt"),
     "slow_inputs": ("hidden_committor",),
     "tail_weights": ("mb_committor", "mb_deep"),
     "taper": ("mb_committor", "mb_deep"),
