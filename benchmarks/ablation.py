@@ -1,7 +1,8 @@
-"""Each addition and data-driven choice switched alone, on the cases where it should matter."""
+"""Each addition and data-driven choice turned off alone, on the cases where it should matter."""
 
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,26 +15,26 @@ from isi_lightning.settings import Additions, Inner, Outer
 WHERE_ADDITIONS_MATTER = {
     "coarse_start": ("mb_committor", "mb_spectrum"),
     "adjoint_tests": ("mb_mfpt_2", "mb_deep"),
+    "restart": ("mb_mfpt_2", "mb_deep", "mb_committor", "hidden_mfpt"),
     "slow_inputs": ("hidden_committor",),
     "tail_weights": ("mb_committor", "mb_deep"),
     "taper": ("mb_committor", "mb_deep"),
     "annealing": ("mb_committor", "mb_mfpt_2"),
     "short_lag": ("mb_mfpt_1.5", "mb_mfpt_2", "mb_committor", "mb_deep"),
 }
-_RESTART_CASES = ("mb_committor", "mb_deep", "mb_mfpt_2", "mb_rate_2")
-_RESTART_CASES += ("hidden_committor", "hidden_mfpt")
-_COLD = Additions(coarse_start=False)
+_COLD, _COLD_CASES = Additions(coarse_start=False), ("mb_deep", "mb_mfpt_2")
 VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     **{
         f"no_{name}": ({"additions": Additions(**{name: False})}, cases)
         for name, cases in WHERE_ADDITIONS_MATTER.items()
     },
-    "restart": ({"additions": Additions(restart=True)}, _RESTART_CASES),
     "no_additions": ({"additions": Additions.none()}, ("mb_committor", "mb_deep", "mb_mfpt_2")),
     "no_regularisation": ({"inner": Inner(regularisation=0)}, ("hidden_committor",)),
     "no_memory": ({"outer": Outer(memory=1)}, ("mb_mfpt_2", "mb_deep")),
     "k1": ({"k": 1}, ("mb_deep",)),
     "k2_memory": ({"k": 2, "outer": Outer(memory=2)}, ("mb_deep",)),
+    "cold": ({"additions": _COLD}, _COLD_CASES),
+    "cold_no_restart": ({"additions": replace(_COLD, restart=False)}, _COLD_CASES),
     "cold_k1": ({"k": 1, "additions": _COLD}, ("mb_deep",)),
     "cold_k2_memory": ({"k": 2, "outer": Outer(memory=2), "additions": _COLD}, ("mb_deep",)),
 }

@@ -139,7 +139,7 @@ class OuterLoop(Callback):
         }
 
     def _advance(self, module: "SubspaceIteration", part: Iteration, paths: Paths) -> None:
-        progress, from_galerkin = part.progress, bool(module.additions.restart)
+        progress, from_galerkin = part.progress, module.additions.restart
         exploring = progress.anneal_from is None or progress.count < progress.anneal_from
         if progress.snapshot_due and progress.snapshots:
             part.take_snapshot(progress.snapshots)

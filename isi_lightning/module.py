@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -302,9 +301,6 @@ class SubspaceIteration(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoints.record_in(checkpoint)
-        if self.additions.restart is None:  # Stored runs may have had it on by default.
-            restart = record["settings"]["additions"]["restart"]
-            self.additions = replace(self.additions, restart=restart)
         checkpoints.refuse_differences("settings", record["settings"], self._settings())
         if self._trainer is not None and self.trainer.state.fn == "fit":
             checkpoints.refuse_differences("data", *plain([record["data"], self.data.identity()]))

@@ -60,13 +60,12 @@ class Outer:
 
 @dataclass(frozen=True)
 class Additions:
-    """What is added to the paper's algorithms. Each can be switched alone.
+    """What is added to the paper's algorithms. Each can be turned off alone.
 
     Args:
         coarse_start: start from the solution of a small chain on k-means cells.
         adjoint_tests: take the Galerkin test functions from that chain's adjoint.
-        restart: continue each iteration from the Galerkin solution. It is off by default, but a
-            resumed run keeps the value that it began with.
+        restart: continue each iteration from the Galerkin solution.
         slow_inputs: also give the network the slowest linear combinations of the features.
         tail_weights: weight the loss towards values near the ends of the link's range.
         taper: fade the Galerkin correction out near those ends.
@@ -76,7 +75,7 @@ class Additions:
 
     coarse_start: bool = True
     adjoint_tests: bool = True
-    restart: bool | None = None
+    restart: bool = True
     slow_inputs: bool = True
     tail_weights: bool = True
     taper: bool = True

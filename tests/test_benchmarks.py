@@ -86,8 +86,7 @@ def test_coverage_needs_an_interval_around_the_truth():
 
 
 def test_every_addition_is_ablated():
-    switched = {name.removeprefix("no_") for name in ablation.VARIANTS}
-    assert switched >= {field.name for field in fields(Additions)}
+    assert set(ablation.WHERE_ADDITIONS_MATTER) == {field.name for field in fields(Additions)}
 
 
 def test_relaxation_rates_do_not_depend_on_the_closing_lag():

@@ -44,20 +44,6 @@ def test_a_stored_checkpoint_opens_and_resumes_from_its_config(expected):
     assert len(load("halfway").history) == len(load("committor").history)
 
 
-def test_a_run_stored_with_restart_on_resumes_with_the_default_but_not_with_it_off(
-    expected, capsys
-):
-    config = Path("halfway/config.yaml").read_text()
-    assert "restart: true" in config
-    Path("off.yaml").write_text(config.replace("restart: true", "restart: false"))
-    Path("default.yaml").write_text(config.replace("    restart: true\n", ""))
-    assert isi("fit", "--config", "off.yaml", "--out", "halfway", "--resume") == 2
-    assert "restart was True and is now False" in capsys.readouterr().err
-    for _ in ("halfway", "finished"):
-        assert isi("fit", "--config", "default.yaml", "--out", "halfway", "--resume") == 0
-    assert SubspaceIteration.load_from_checkpoint("halfway/checkpoints/last.ckpt").additions.restart
-
-
 def test_a_stored_cache_opens(expected):
     cache = Cache("cache", key=None)
     (cache.folder,) = Path("cache").iterdir()  # its own key holds a modification time
