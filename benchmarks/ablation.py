@@ -22,7 +22,8 @@ WHERE_ADDITIONS_MATTER = {
     "annealing": ("mb_committor", "mb_mfpt_2"),
     "short_lag": ("mb_mfpt_1.5", "mb_mfpt_2", "mb_committor", "mb_deep"),
 }
-_COLD, _COLD_CASES = Additions(coarse_start=False), ("mb_deep", "mb_mfpt_2")
+_COLD = Additions(coarse_start=False)
+_COLD_CASES = ("mb_deep", "mb_mfpt_2")
 VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     **{
         f"no_{name}": ({"additions": Additions(**{name: False})}, cases)

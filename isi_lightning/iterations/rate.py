@@ -56,15 +56,15 @@ def estimate_rate(
             snapshots.append(_rates(_sums(problem, parts, sample))[0])
 
     seen, (_, _, in_a, in_b, total) = _rates(sums), sums.sum(axis=0)
-    likely = most = np.zeros(1)
-    if not unseen.is_discrete(probe):
-        likely, most = _unseen_rates(problem, parts, everything)
+    likely, most = (
+        (0, 0) if unseen.is_discrete(probe) else _unseen_rates(problem, parts, everything)
+    )
     seen_interval, (_, high) = (
         intervals.rate_interval(each[0], each[1:], snapshots, len(sums))
         for each in (seen, seen + most)
     )
     return {
-        "rate": seen[0] + likely[0],
+        "rate": seen[0] + likely,
         # The unseen share rests on a model, so the interval allows for none and for the most.
         "rate_interval": [seen_interval[0], high],
         "rate_at_frames": seen[0],
@@ -90,8 +90,8 @@ def _sums(problem: Rate, parts: list[Iteration], sample: Sample) -> np.ndarray:
 
 def _unseen_rates(
     problem: Rate, parts: list[Iteration], sample: Sample
-) -> tuple[np.ndarray, np.ndarray]:
-    """What visits between frames add, likely and at most, in the order of :func:`_rates`."""
+) -> tuple[float, np.ndarray]:
+    """What visits between frames likely add, and the most in the order of :func:`_rates`."""
     forward, stationary, backward = parts
 
     def totals(longest: int) -> np.ndarray:
@@ -110,7 +110,8 @@ def _unseen_rates(
 
     time, on_one = totals(1)
     brief = on_one / np.where(time > 0, time, np.inf)
-    return unseen.unseen_per_brief_visit(*totals(2)[1:]) * brief, unseen.MOST_UNSEEN * brief
+    likely = unseen.unseen_per_brief_visit(*totals(2)[1:, 0])
+    return float(likely * brief[0]), unseen.MOST_UNSEEN * brief
 
 
 def _stationary_sums(
