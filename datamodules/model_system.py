@@ -45,17 +45,17 @@ class ModelSystemDataModule(PairDataModule):
         self.dt = system.frame_time(self.steps, n_frames)
 
     def prepare_data(self) -> None:
-        self._paths.prepare_data()
+        self.paths.prepare_data()
 
     def load(self) -> None:
-        self._paths.load()
-        self.frames, self.lag_frames = self._paths.frames, self._paths.lag_frames
+        self.paths.load()
+        self.frames, self.lag_frames = self.paths.frames, self.paths.lag_frames
 
     def encoding(self) -> dict[str, Any]:
-        return self._paths.encoding()
+        return self.paths.encoding()
 
     def match_features(self, encoding: dict[str, Any]) -> None:
-        self._paths.match_features(encoding)
+        self.paths.match_features(encoding)
 
     def identity(self) -> dict[str, Any]:
         """Settings, not a hash of the paths, whose last digits vary between processors."""
@@ -84,14 +84,15 @@ class ModelSystemDataModule(PairDataModule):
         """What was simulated."""
         stopped = f"stopped in {' and '.join(self.stop)}" if self.stop else "not stopped"
         system = f"{type(self.system).__name__} at beta = {self.system.beta:g}"
-        return f"System:    {system}; paths {stopped}; seed {self.seed}\n{self._paths.describe()}"
+        return f"System:    {system}; paths {stopped}; seed {self.seed}\n{self.paths.describe()}"
 
     def _probes(self) -> np.ndarray:
         low, high = np.transpose(self.system.start_box)
         return low + (high - low) * np.array([(0.31, 0.67), (0.73, 0.29)])
 
     @cached_property
-    def _paths(self) -> TrajectoryDataModule:
+    def paths(self) -> TrajectoryDataModule:
+        """The simulated array, as a user's own would be read."""
         return TrajectoryDataModule(
             self.system.simulate(self.n_paths, self.steps, self.n_frames, self.stop, self.seed),
             lag=self.lag,

@@ -1,7 +1,7 @@
 """GROMACS's XTC and TRR trajectories."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -44,13 +44,25 @@ def trr_chunks(path: Path, file: Path, topology: Any, size: int) -> Iterator[Chu
                 coordinates.check_atom_count(path, len(frame[0]), topology)
                 frames.append(frame)
             if frames and (len(frames) == size or not is_whole or stream.tell() == end):
-                xyz, times, steps, box = map(np.array, zip(*frames, strict=True))
+                xyz, times, steps, box, _ = map(np.array, zip(*frames, strict=True))
                 chunk = _chunk(path, topology, xyz, times, steps, box)
                 chunk.skipped = ("frames without coordinates",) * skipped
                 yield chunk
                 done, frames = done + len(frames), []
     if not is_whole:
         coordinates.warn_cut_off(path, done)
+
+
+def trr_velocities(file: Path, frames: Collection[int]) -> dict[int, np.ndarray]:
+    """In nm/ps, for those of the frames that have any. Frames count as in ``trr_chunks``."""
+    found, index, last, end = {}, 0, max(frames), file.stat().st_size
+    with file.open("rb") as stream:
+        while index <= last:
+            if frame := _trr_frame(stream, end, with_velocities=index in frames):
+                if len(velocities := frame[-1]):
+                    found[index] = velocities.astype(float)
+                index += 1
+    return found
 
 
 def _chunk(
@@ -88,8 +100,8 @@ def _salvage(file: Path, done: int, size: int) -> list[tuple]:
     return frames
 
 
-def _trr_frame(stream: IO[bytes], end: int) -> tuple | None:
-    """Coordinates, time, step and box, in single or double precision."""
+def _trr_frame(stream: IO[bytes], end: int, with_velocities: bool = False) -> tuple | None:
+    """Coordinates, time, step, box and any velocities, in single or double precision."""
     magic, _, _, _, *sizes, atoms, step, _ = _TRR_HEADER.unpack(stream.read(_TRR_HEADER.size))
     _, _, box, virial, pressure, _, _, x, v, f = sizes
     width = box // 9 or max(x, v, f) // max(1, 3 * atoms)
@@ -98,9 +110,10 @@ def _trr_frame(stream: IO[bytes], end: int) -> tuple | None:
         raise ValueError("no frame begins here")
     if (after := stream.tell() + before_x + x + v + f) > end:
         raise ValueError("the frame is cut off")
-    reals = np.frombuffer(stream.read(before_x + x), f">f{width}")
+    reals = np.frombuffer(stream.read(before_x + x + v * with_velocities), f">f{width}")
     stream.seek(after)
     if not x:
         return None
     cell = reals[2:11].reshape(3, 3) if box else np.zeros((3, 3))
-    return reals[before_x // width :].reshape(atoms, 3), reals[0], step, cell
+    first, last = before_x // width, (before_x + x) // width
+    return reals[first:last].reshape(atoms, 3), reals[0], step, cell, reals[last:].reshape(-1, 3)

@@ -10,10 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from isi_lightning.analysis.cells import PAIRS_PER_CELL, cells_of
+from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.markov import chain
 from isi_lightning.pairs import stopping
 from isi_lightning.pairs.frames import Frames
-from isi_lightning.views.excerpt import Excerpt, RowFunction
+from isi_lightning.problems import Prediction
+from isi_lightning.references import counting
+from isi_lightning.runs import Run
+from isi_lightning.views.excerpt import Excerpt, RowFunction, inputs_at, over_rows, values_of
 
 _MOST_PAIRS = 200_000
 # The new runs are taken to add this share to the data.
@@ -40,6 +44,20 @@ class ThinData:
     concentration: float
 
 
+def thin_data_of(run: Run, data: PairDataModule, picks: int = 20) -> ThinData | None:
+    """For a run's own answer. A rate or an MFPT depends on what a path from A visits before B."""
+    frames, problem, excerpt = data.frames, run.solution.problem, Excerpt.of(data.frames)
+    source, stop = getattr(problem, "source", None), np.zeros(len(excerpt.rows), bool)
+    if len(run.solutions) == 3:
+        source, target = problem.entered_states
+        stop = counting.state_mask(excerpt.frames, target)
+    elif isinstance(problem, Prediction):
+        domain = over_rows(frames, lambda rows: problem.domain(*inputs_at(frames, rows)).numpy())
+        stop = ~domain(excerpt.rows)
+    solution, origin = values_of(run.solution, frames), excerpt.frames.states.get(source or "")
+    return find_thin_data(frames, excerpt, data.lag_frames, solution, stop, origin, picks)
+
+
 def find_thin_data(
     frames: Frames,
     excerpt: Excerpt,
@@ -49,7 +67,7 @@ def find_thin_data(
     origin: np.ndarray | None = None,
     picks: int = 20,
 ) -> ThinData | None:
-    """``None`` if there are too few pairs to say.
+    """``None`` if there are too few pairs to say, or the solution is constant or not finite.
 
     Args:
         stop: the frames of the excerpt at which paths stop.
@@ -61,6 +79,8 @@ def find_thin_data(
     ends = stopping.forwards(starts, starts + lag, stop)
     rows = excerpt.rows[np.r_[starts, ends]]
     values = solution(rows).reshape(len(rows), -1)
+    if not np.isfinite(values).all():
+        return None
     first, last = np.split(cells_of(frames, rows, values), 2)
     count = np.bincount(first)
     change = values[len(starts) :] - values[: len(starts)]

@@ -27,12 +27,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frames", type=whole(1), default=100, metavar="N", help="the most to write (100)")
     add = parser.add_argument_group("found states").add_argument
     add("--structures", type=Path, metavar="DIR", help="a folder for typical frames of each state")
+    add = parser.add_argument_group("the frames to simulate more from").add_argument
+    add("--restarts", type=Path, metavar="DIR", help="a folder for the starts that would help most")
+    add("--n", type=whole(1), metavar="N", help="how many starts (20)")
 
 
 def run(args: argparse.Namespace) -> None:
     outputs = [path for path in (args.out, args.transition_states) if path]
-    if not outputs and not args.structures:
-        raise InputError("give --out model.ptc, --transition-states ts.pdb or --structures DIR")
+    if args.n and not args.restarts:
+        raise InputError("--n counts the starts of --restarts DIR; other frames take --frames")
+    if not (outputs or args.structures or args.restarts):
+        raise InputError(
+            "give --out model.ptc, --transition-states ts.pdb, --restarts DIR or --structures DIR"
+        )
     if (args.logit or args.part) and not args.out:
         raise InputError("--logit and --part describe a model: give --out model.ptc")
     if not 0 < args.width < 0.5:
@@ -55,6 +62,11 @@ def run(args: argparse.Namespace) -> None:
 
         for path in write_structures(fitted, args.structures, args.frames, args.overwrite):
             print(f"# Wrote {str(path)!r}.")
+    if args.restarts:
+        from isi_lightning.export.restarts import DEFAULT_STARTS, write_restarts
+
+        written = write_restarts(fitted, args.restarts, args.n or DEFAULT_STARTS, args.overwrite)
+        print(*(f"# {line}" for line in written.notes), sep="\n")
 
 
 def _write_model(fitted: "Run", args: argparse.Namespace) -> None:

@@ -99,7 +99,7 @@ def test_plumed_s_actions_give_the_model_s_inputs(data_dir, tmp_path, capsys, fe
     run, _ = fit(tmp_path / "run", Committor(), data)
     capsys.readouterr()
     words = ["--out", tmp_path / "m.ptc", "--transition-states", tmp_path / "ts.pdb"]
-    assert isi("export", run.folder, *words, "--frames", 7) == 0
+    assert isi("export", run.folder, *words, "--frames", 7, "--restarts", tmp_path, "--n", 1) == 0
     text = capsys.readouterr().out
     measures, values = {"TORSION": md.compute_dihedrals, "DISTANCE": md.compute_distances}, {}
     for label, action, atoms in re.findall(r"^(\w+): (\w+) ATOMS=(\S+)", text, re.MULTILINE):
@@ -114,6 +114,8 @@ def test_plumed_s_actions_give_the_model_s_inputs(data_dir, tmp_path, capsys, fe
     assert ("WHOLEMOLECULES" in text) == (text.count(" NOPBC") == 45) == (features == "distances")
     chosen = run(md.load(tmp_path / "ts.pdb"))
     assert len(chosen) == 7 and np.allclose(chosen, 0.5, atol=0.11)
+    frame = int((tmp_path / "starts.csv").read_text().splitlines()[1].split(",")[1])
+    assert np.allclose(md.load(tmp_path / "start-000.pdb").xyz, trajectory.xyz[frame], atol=1e-4)
 
 
 @pytest.mark.skipif(not shutil.which("plumed"), reason="plumed is not on PATH")
@@ -148,6 +150,21 @@ def test_a_table_s_transition_states_are_a_list(runs, table, tmp_path):
     assert frames and frames == np.flatnonzero(abs(run(table["files"][0]) - 0.5) <= 0.1).tolist()
 
 
+@pytest.mark.parametrize("name", ["committor", "mfpt", "spectrum", "rate"])
+def test_a_table_s_restarts_are_the_rows_that_the_list_names(runs, table, tmp_path, capsys, name):
+    assert isi("export", runs[name].folder, "--restarts", tmp_path, "--n", 30) == 0
+    assert "Wrote 30 starts" in capsys.readouterr().out
+    with (tmp_path / "starts.csv").open() as file:
+        listed = list(csv.DictReader(file))
+    assert [(row["file"], int(row["start"])) for row in listed] == [
+        (table["files"][0], i) for i in range(30)
+    ]
+    rows = np.loadtxt(table["files"][0], delimiter=",", skiprows=1, comments=None)
+    starts = np.load(tmp_path / "starts.npy")
+    assert np.array_equal(starts, rows[[int(row["frame"]) for row in listed]])
+    assert name == "spectrum" or (starts[:, 1] <= 0.8).all()
+
+
 def test_odd_names_stay_in_comments(runs, tmp_path, capsys):
     assert isi("export", runs["committor"].folder, "--out", tmp_path / "a b\nLOAD.ptc") == 0
     lines = capsys.readouterr().out.splitlines()
@@ -168,6 +185,8 @@ def test_refusals(runs, table, tmp_path, capsys):
         ("committor", ["--out", new, "--part", "stationary"], "only committor"),
         ("mfpt", ["--out", new, "--logit"], "sigmoid"),
         ("spectrum", ["--transition-states", new], "need a committor"),
+        ("committor", ["--out", new, "--n", 3], "--restarts"),
+        ("committor", ["--restarts", old], "Not a directory"),
     ]:
         assert message in refusal(capsys, "export", runs[name].folder, *words)
     assert not new.exists()

@@ -214,6 +214,7 @@ def test_states_of_a_molecule_are_named_by_their_angle_and_exported(tmp_path, ca
         written = np.degrees(mdtraj.compute_psi(mdtraj.load(out / f"state-{state}.pdb"))[1])
         assert written == pytest.approx(np.full((10, 1), angle), abs=4)
     assert "exists" in refusal(capsys, "export", run, "--structures", out)
+    assert "isi rate" in refusal(capsys, "export", run, "--restarts", out)
     assert isi("report", run) == 0
     assert "A typical structure of state 1" in (run / "report.html").read_text()
     data = TrajectoryDataModule(
