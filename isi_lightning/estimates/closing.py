@@ -1,6 +1,6 @@
 """The closing Galerkin solve on all the data, with its error bars and its checks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -100,16 +100,12 @@ def close(
         operator, basis if slots.guide.cells else replace(basis, k=solution.width), data.probe
     )
     checks = replace(check(operator, basis, solution, judged, numbers, cells, data), shift=shift)
-    longer = replace(everything, lag=2 * lag)
-    later = np.zeros(0)
     if slowest_time(numbers) is not None:
+        longer = replace(everything, lag=2 * lag)
         later = whole if longer.lag == everything.lag else correlate(longer, memory or 1)
-    if later.any():
-        rates = (
-            1 / np.array([slowest_time(of(total)) for total in intervals.totals(each)])
-            for of, each in ((estimate, sums), (estimator(operator, basis, longer), later))
-        )
-        checks = replace(checks, drift=drift(*rates))
+        if later.any():
+            at_longer = _rates(estimator(operator, basis, longer), later)
+            checks = replace(checks, drift=drift(_rates(estimate, sums), at_longer))
     outcome = Outcome(lag, memory or 1, numbers, checks)
     if isinstance(operator, Adjoint):
         outcome = replace(
@@ -120,6 +116,11 @@ def close(
             operator, slots, basis, solution, outcome, coefficient_draws(basis, sums), data
         )
     return solution, outcome
+
+
+def _rates(estimate: Callable[[np.ndarray], Numbers], sums: np.ndarray) -> np.ndarray:
+    """The inverse of the slowest time: from all the data, then from each bootstrap replicate."""
+    return 1 / np.array([slowest_time(estimate(total)) for total in intervals.totals(sums)])
 
 
 def _with_errors(
@@ -135,12 +136,12 @@ def _with_errors(
     problem, numbers, checks = operator.problem, outcome.numbers, outcome.checks
     counted, floor = None, checks.shift
     if isinstance(problem, MFPT):
-        counted = passage(problem, basis.solution.with_coefficients(np.eye(1)), data)
+        unscaled = basis.solution.with_coefficients(np.eye(1))
+        counted = passage(problem, unscaled, data)
         counted = counted and counted.beside(numbers.estimates["mfpt"], data)
     if isinstance(problem, MFPT) and counted and counted.replaces_galerkin(data):
         first = source_means(operator, basis, data.everything)[1 - basis.n_pinned]
-        solution = basis.solution.with_coefficients(np.eye(1))
-        solution = solution.but(scale=solution.scale * counted.time / first)
+        solution = unscaled.but(scale=unscaled.scale * counted.time / first)
         numbers, draws = Numbers({"mfpt": counted.estimate(data)}), draws[:0]
         values = operator.values(solution, data.probe)[operator.probed(data.probe)]
         size = float(values.square().mean().sqrt())

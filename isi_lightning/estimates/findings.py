@@ -12,7 +12,7 @@ from isi_lightning.problems import Problem
 from isi_lightning.result import WIDEST_INTERVAL, Finding, Numbers, Status
 
 _FEWEST_ENTRIES = 10
-_MOST_TRAPPED = 0.02
+MOST_TRAPPED = 0.02
 _LARGEST_MISFIT = 0.25  # over the size of the solution
 _WORDS = {"mfpt": "mean first passage time", "rate": "rate", "timescales": "slowest timescale"}
 _MORE_DATA = "Add runs, above all ones that start between the states."
@@ -77,7 +77,7 @@ def of_function(
 ) -> Iterator[Finding]:
     if not checks.linked:
         yield Finding(Status.DISCONNECTED, f"No chain of pairs links the two states. {_MORE_DATA}")
-    if checks.trapped_share > _MOST_TRAPPED:
+    if checks.trapped_share > MOST_TRAPPED:
         yield Finding(
             Status.DISCONNECTED,
             f"{checks.trapped_share:.0%} of the pairs lie where no chain of pairs leads on to the "

@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 import torch
 
+from isi_lightning.estimates.findings import MOST_TRAPPED
 from isi_lightning.markov.cells import k_means, nearest
 from isi_lightning.markov.chain import Chain, balance, count
 from isi_lightning.metastable.sample import Sample, Windows
 
 _MOST_CELLS, _FEWEST_CELLS, _PAIRS_A_CELL, _POINTS = 300, 24, 100, 20_000
-MOST_TRAPPED = 0.02
 _FAINT = 1e-6
 _ROUNDS, _RANDOM_CELLS = 8, 200
 
