@@ -315,9 +315,12 @@ class SubspaceIteration(LightningModule):
             self.seed = trainer.strategy.broadcast(seed if is_seeded else self.seed)
             with self.seeded(0):
                 self._build(self._origin.shape_for(data.frames, self._slots()))
+        encoding = self._trained_on["encoding"]
+        if is_molecular := bool(encoding and encoding.get("schema", {}).get("atoms")):
+            data.match_features(encoding)  # which may change their number
         if (known := self.solution.inputs.n_features) != data.frames.features.shape[1]:
             raise InputError(f"the data have {data.frames.features.shape[1]} features, not {known}")
-        if encoding := self._trained_on["encoding"]:
+        if encoding and not is_molecular:
             data.match_features(encoding)
         if stage == "fit":
             self._accept(data)

@@ -75,6 +75,9 @@ def test_start_from_keeps_the_alignment_of_the_first_run(tmp_path, monkeypatch, 
     assert second.solution.inputs.mean.equal(first.solution.inputs.mean)
     assert isi("fit", "-c", "first/config.yaml", "--start-from", "first", "--out", "third") == 0
     assert summary("third")["choices"]["committor"]["iterations"] == 2
+    unasked = [word for word in words if word not in ("--features", "cartesian")]
+    assert isi("committor", "turned.xtc", *unasked, "--out", "adopted") == 0
+    assert load("adopted").n_features == first.n_features
     again = ["committor", "first.xtc", *words]
     assert "would replace" in refusal(capsys, *again, "--out", "first", "--overwrite")
     assert "features" in refusal(capsys, *again, "--features", "distances", "--out", "fourth")
