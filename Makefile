@@ -36,7 +36,7 @@ types: .venv/.test
 	touch $@
 
 .venv/.test: .venv/.base
-	$(INSTALL) --editable ".[test,openmm]"
+	$(INSTALL) --editable ".[test,openmm,dask]"
 	touch $@
 
 .venv/.docs: .venv/.base
@@ -45,5 +45,5 @@ types: .venv/.test
 
 $(OLDEST)/.test: pyproject.toml constraints-oldest.txt
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[test,openmm]"
+	$(OLDEST)/bin/pip install --quiet --constraint constraints-oldest.txt --editable ".[test,openmm,dask]"
 	touch $@

@@ -26,6 +26,6 @@ nav:
   - Home: index.md
   - Start: [tutorial.md, from-msm.md, glossary.md]
   - Data: [inputs.md, features.md, states.md]
-  - Fit: [commands.md, found-states.md, lightning.md, clusters.md, plugins.md]
+  - Fit: [commands.md, found-states.md, sampling.md, lightning.md, clusters.md, plugins.md]
   - Results: [trust.md, checks.md, export.md, sharing.md]
   - Reference: [equations.md, method.md, api.md, systems.md, benchmarks.md, code.md]

@@ -16,8 +16,10 @@ from isi_lightning.errors import warn
 from isi_lightning.estimates.numbers import estimator
 from isi_lightning.pairs.blocks import Block
 from isi_lightning.pairs.sums import Data
+from isi_lightning.problems import Rate
+from isi_lightning.result import Measurement
 from isi_lightning.storage.plain import plain
-from isi_lightning.training.conclusion import conclude, reaction_of
+from isi_lightning.training.conclusion import conclude, conclude_measured, reaction_of
 from isi_lightning.training.course import Course, begun
 from isi_lightning.training.parts import Part, operator_for
 
@@ -90,7 +92,8 @@ class OuterLoop(Callback):
 
         part, trend = course.watch(replace(part, state=state, solution=state.solution), data)
         record |= estimator(part.operator, state.basis, data.working)(correlations).summary()
-        if reaction := reaction_of(module.problem, module.parts | {part.name: part}):
+        reaction = reaction_of(module.problem, module.parts | {part.name: part})
+        if reaction and not _measurement(module):
             record["rate"] = reaction.rate(data.working)
         module.history.append(plain(record | trend, missing=True))
         with module.seeded(0):
@@ -134,7 +137,11 @@ class OuterLoop(Callback):
 
     @_between_inner_loops()
     def _conclude(self, module: Any, data: Data) -> None:
-        result, weights = conclude(module.problem, module.parts, module.data.frames, data)
+        frames, weights = module.data.frames, None
+        if measured := _measurement(module):
+            result = conclude_measured(module.problem, module.parts, frames, measured)
+        else:
+            result, weights = conclude(module.problem, module.parts, frames, data)
         module.result = replace(result, lag_reason=module.data.lag_reason)
         module.summary = module.result.summary()
         if module.finished:
@@ -156,6 +163,10 @@ class OuterLoop(Callback):
             trainer.should_stop, loop = True, trainer.fit_loop
             self._minimums = self._minimums or (loop.min_epochs, loop.epoch_loop.min_steps)
             loop.min_epochs = loop.epoch_loop.min_steps = None
+
+
+def _measurement(module: Any) -> Measurement | None:
+    return module.data.measurement() if isinstance(module.problem, Rate) else None
 
 
 def _working_set(module: Any) -> Block:

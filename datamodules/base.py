@@ -16,6 +16,7 @@ from isi_lightning.pairs.frames import Frames
 from isi_lightning.pairs.slabs import Slabs
 from isi_lightning.pairs.sums import Data, PairSource
 from isi_lightning.references import Reference
+from isi_lightning.result import Measurement
 
 
 class PairDataModule(LightningDataModule):
@@ -55,6 +56,10 @@ class PairDataModule(LightningDataModule):
 
     def reference(self) -> Reference | None:
         """An exact answer to score against. It never steers training."""
+        return None
+
+    def measurement(self) -> Measurement | None:
+        """A rate that was measured with the data. A fit of ``Rate`` reports it as its own."""
         return None
 
     def describe(self) -> str:

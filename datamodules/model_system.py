@@ -3,8 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.datamodules.trajectories import TrajectoryDataModule
 from isi_lightning.references import Reference
@@ -61,20 +59,12 @@ class ModelSystemDataModule(PairDataModule):
         """Settings, not a hash of the paths, whose last digits vary between processors."""
         system = self.system
         own = ("n_paths", "steps", "n_frames", "lag", "seed", "held_out")
-        parameters = {
-            name: value
-            for name, value in vars(system).items()
-            if isinstance(value, int | float | str) and not name.startswith("_")
-        }
         return {
-            "system": type(system).__name__,
-            **parameters,
+            **system.identity(),
             **{name: getattr(self, name) for name in own},
             **{f"state {name}": text for name, text in system.state_expressions.items()},
             "stop": ",".join(sorted(self.stop)),
             "dt": self.dt,
-            # Notices most edits to a user's own potential.
-            "drift": ", ".join(f"{v:.5g}" for v in system.drift(self._probes()).ravel()),
         }
 
     def reference(self) -> Reference:
@@ -85,10 +75,6 @@ class ModelSystemDataModule(PairDataModule):
         stopped = f"stopped in {' and '.join(self.stop)}" if self.stop else "not stopped"
         system = f"{type(self.system).__name__} at beta = {self.system.beta:g}"
         return f"System:    {system}; paths {stopped}; seed {self.seed}\n{self.paths.describe()}"
-
-    def _probes(self) -> np.ndarray:
-        low, high = np.transpose(self.system.start_box)
-        return low + (high - low) * np.array([(0.31, 0.67), (0.73, 0.29)])
 
     @cached_property
     def paths(self) -> TrajectoryDataModule:

@@ -89,7 +89,7 @@ class TrajectoryDataModule(PairDataModule):
         equilibrium_weights: str | list[str] | Any | None = None,
     ) -> None:
         super().__init__(held_out=held_out)
-        self.files, self.lag = files, lag
+        self.files, self.lag, self.top = files, lag, top
         self._pipeline = pipeline_of(
             dt=dt, top=top, states=states, features=features, selection=selection, columns=columns,
             stride=stride, burn_in=burn_in, weights=weights, reader=reader, cache_dir=cache_dir,

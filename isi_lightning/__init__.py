@@ -37,6 +37,10 @@ _HOMES = {
     "load": "runs",
     "Run": "runs",
     "fit": "workflows.fit",
+    "sample": "workflows.sample",
+    "Engine": "sampling.engine",
+    "ModelEngine": "sampling.model_engine",
+    "OpenMMEngine": "sampling.openmm_engine",
 }
 __all__ = list(_HOMES)
 

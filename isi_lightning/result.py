@@ -16,6 +16,7 @@ class Status(StrEnum):
     """When several things are wrong, a cause stands before its effects."""
 
     DIVERGED = auto()
+    SIMULATIONS_FAILED = auto()
     BIASED = auto()
     BLIND_FEATURES = auto()
     WRONG_WEIGHTS = auto()
@@ -44,6 +45,7 @@ class Weighting(StrEnum):
     COUNTS = auto()  # for either way; the network's weights may then be far off
     GIVEN = auto()
     GIVEN_AT_STARTS = auto()
+    SAMPLING = auto()  # the chances with which isi sample chose the starts
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,35 @@ class Numbers:
 
 
 @dataclass(frozen=True)
+class Measurement:
+    """Numbers that came with the data, and that a fit to those data does not replace.
+
+    Attributes:
+        details: further entries for the summary.
+    """
+
+    numbers: Numbers
+    findings: tuple[Finding, ...]
+    details: Mapping[str, Any]
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Measurement":
+        """From what ``asdict`` gave."""
+
+        def revived(value: Any) -> Any:
+            if isinstance(value, dict) and value.keys() == {"value", "interval"}:
+                return Estimate(value["value"], tuple(value["interval"]))
+            if isinstance(value, dict):
+                return {name: revived(each) for name, each in value.items()}
+            return tuple(value) if isinstance(value, list) else value
+
+        numbers = revived(stored["numbers"])
+        numbers["weighted_by"] = numbers["weighted_by"] and Weighting(numbers["weighted_by"])
+        findings = (Finding(Status(each["status"]), each["advice"]) for each in stored["findings"])
+        return cls(Numbers(**numbers), tuple(findings), dict(stored["details"]))
+
+
+@dataclass(frozen=True)
 class Choices:
     """What was chosen for one part of the problem, by the user or from the data."""
 
@@ -171,6 +202,7 @@ class Result:
         entries: the steps into each state, those that only come back to it included.
         cautions: about functions that the numbers do not rest on.
         transitions: for each of two states, the paths that came to it from the other.
+        details: those of a :class:`Measurement`.
     """
 
     problem: str
@@ -184,6 +216,7 @@ class Result:
     cautions: tuple[str, ...] = ()
     lag_reason: str = ""
     transitions: Mapping[str, int] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def status(self) -> Status:
@@ -203,6 +236,7 @@ class Result:
             "entries": self.entries,
             **({"transitions": self.transitions} if self.transitions else {}),
             "choices": {name: asdict(chosen) for name, chosen in self.choices.items()},
+            **self.details,
         }
         return plain(entries, missing=True)
 

@@ -231,7 +231,7 @@ class Encoder:
             _refuse_molecular(source)
         topology = load_structure(top, topology_only=True) if top else self.topology
         chunks = read(source, self.reader, topology, label, self.schema.frame_shape)
-        yield from self._boxes.file(self.schema.conform(c, self._needed_atoms) for c in chunks)
+        yield from self._boxes.file(self.schema.conform(c, self.needed_atoms) for c in chunks)
 
     def pieces(self, chunk: Chunk) -> Iterator[Chunk]:
         """A chunk cut small enough for its features to fit in memory."""
@@ -317,7 +317,7 @@ class Encoder:
         return BoxJudge(self.box, self.topology, widest)
 
     @cached_property
-    def _needed_atoms(self) -> list[int] | None:
+    def needed_atoms(self) -> list[int] | None:
         if (atoms := self.featuriser.atoms_used()) is None:
             return None
         bound = (binding.get("tree", binding) for binding in self.bindings.values())
@@ -340,7 +340,7 @@ class _FoundCore:
 
     def __call__(self, chunk: Chunk) -> np.ndarray:
         try:
-            own = self.encoder.schema.conform(chunk, self.encoder._needed_atoms)
+            own = self.encoder.schema.conform(chunk, self.encoder.needed_atoms)
             cores = [
                 self.memberships.cores(self.encoder.features_of(p))
                 for p in self.encoder.pieces(own)
@@ -357,7 +357,7 @@ class _FoundCore:
         numbers = (
             np.zeros((1, sample.topology.n_atoms, 3)) + np.arange(sample.topology.n_atoms)[:, None]
         )
-        needed = self.encoder._needed_atoms
+        needed = self.encoder.needed_atoms
         places = self.encoder.schema.conform(replace(sample.take(slice(1)), values=numbers), needed)
         return sorted(map(int, places.values[0, slice(None) if needed is None else needed, 0]))
 

@@ -13,12 +13,12 @@ from isi_lightning.analysis.cells import cells_of
 from isi_lightning.analysis.profile_errors import with_errors
 from isi_lightning.analysis.profiles import Profile, project, stationary_steps
 from isi_lightning.analysis.sensitivity import rank_inputs
-from isi_lightning.analysis.thin_data import ThinData, find_thin_data
+from isi_lightning.analysis.thin_data import ThinData, thin_data_of
 from isi_lightning.datamodules.base import PairDataModule
+from isi_lightning.datamodules.sampled import SampledDataModule
 from isi_lightning.errors import InputError
 from isi_lightning.estimates.passage import RARE
 from isi_lightning.problems import MFPT, BackwardCommittor, Committor, Prediction
-from isi_lightning.references import counting
 from isi_lightning.result import Weighting
 from isi_lightning.runs import Run
 from isi_lightning.views import names
@@ -85,11 +85,12 @@ def diagnose(run: Run, data: PairDataModule, coordinates: str | None = None) -> 
         profiles=examiner.profiles(chosen),
         calibration=examiner.calibration(),
         checks=examiner.checks(chosen[0]),
-        thin=examiner.thin_data(),
+        thin=thin_data_of(run, data) if examiner.notes is None else None,
         ranking=ranking,
         states={name: np.asarray(mask[rows]) for name, mask in data.frames.states.items()},
         sound_free_energy=examiner.weighting != Weighting.COUNTS,
-        sound_current=examiner.weighting != Weighting.COUNTS and not _is_rare(run.summary),
+        sound_current=examiner.weighting not in (Weighting.COUNTS, Weighting.SAMPLING)
+        and not _is_rare(run.summary),
     )
 
 
@@ -105,6 +106,8 @@ class _Examiner:
             values_of(run.weights, data.frames) if run.weights else self.parts.get("stationary")
         )
         self.weighting = _weighting(run.summary)
+        is_sampled = self.weighting == Weighting.SAMPLING
+        self.notes = data.notes if is_sampled and isinstance(data, SampledDataModule) else None
         self.main = values_of(run.solution, data.frames)
         self.everything = Excerpt.of(data.frames)
         self.held_out = Excerpt.of(data.frames, data.is_held_out)
@@ -133,6 +136,8 @@ class _Examiner:
             weight, backward = given.take, lambda rows: 1 - self.main(rows)
             if self.weighting == Weighting.GIVEN_AT_STARTS:
                 among = np.isin(self.everything.rows, self.frames.offsets)
+        if (notes := self.notes) is not None:
+            weight, backward = np.repeat(notes["weight"], 2).take, (notes["is_from_a"] * 1.0).take
         functions, states = (weight, self.main, backward), self.problem.entered_states
         steps = stationary_steps(self.everything, self.lag, *functions, states, among)
         if self.weighting == Weighting.NETWORK:
@@ -141,9 +146,9 @@ class _Examiner:
         profiles = [(chosen, project(steps, chosen))] if len(chosen) == 2 else []
         for each in chosen:
             profile = project(steps, [each])
-            is_sound = self.weighting != Weighting.COUNTS
+            has_errors = self.weighting not in (Weighting.COUNTS, Weighting.SAMPLING)
             profiles.append(
-                ([each], with_errors(profile, steps, each, cells) if is_sound else profile)
+                ([each], with_errors(profile, steps, each, cells) if has_errors else profile)
             )
         return profiles
 
@@ -189,16 +194,6 @@ class _Examiner:
         stop = self._stop(excerpt)
         check = ck.check_prediction(excerpt, lag, self.main, stop, reward, discount, name)
         return check and replace(check, is_time=is_time, is_probability=problem.bounds == (0, 1))
-
-    def thin_data(self) -> ThinData | None:
-        """A rate or an MFPT depends on what a path from A visits on its way to B."""
-        excerpt, stop = self.everything, self.stop
-        source = getattr(self.problem, "source", None)
-        if self.is_rate:
-            source, target = self.problem.entered_states
-            stop = counting.state_mask(excerpt.frames, target)
-        origin = excerpt.frames.states.get(source or "")
-        return find_thin_data(self.frames, excerpt, self.lag, self.main, stop, origin)
 
     def _stop(self, excerpt: Excerpt) -> np.ndarray:
         if isinstance(self.problem, Prediction):

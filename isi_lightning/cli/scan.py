@@ -30,6 +30,8 @@ def run(args: argparse.Namespace) -> None:
     fitted = load(args.run, allow_plugins=args.allow_plugin)
     if fitted.summary.get("problem") == "states":
         raise InputError(f"{args.run} holds found states, and isi states compares the lags itself")
+    if "simulated_time" in fitted.summary:
+        raise InputError(f"the rate of {args.run} was sampled, and does not depend on a lag")
     data = training_data(fitted)
     frames, own = data.frames, data.lag_frames
     lags = lag_scan.default_lags(frames, own)

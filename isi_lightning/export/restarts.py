@@ -15,6 +15,7 @@ from isi_lightning.datamodules.quoting import shortened
 from isi_lightning.datamodules.trajectories import TrajectoryDataModule
 from isi_lightning.errors import InputError
 from isi_lightning.export import source_frames
+from isi_lightning.export.sampled_starts import sampled_starts
 from isi_lightning.export.start_files import LIST, Structure, earlier_starts, write_starts
 from isi_lightning.runs import Run
 from isi_lightning.runs.states_run import StatesRun
@@ -46,6 +47,8 @@ def write_restarts(
             "states. Fit isi rate between state('RUN', 0) and state('RUN', 1), and export that"
         )
     earlier_starts(folder, overwrite)  # refused before any data are read
+    if "simulated_time" in run.summary:
+        return _write_sampled(run, folder, n, overwrite)
     data = training_data(run)
     thin = choose_starts(run, data, n)
     data = data.paths if isinstance(data, ModelSystemDataModule) else data
@@ -58,10 +61,24 @@ def write_restarts(
         "pair_share": thin.pick_pairs,
     }
     write_frame_list(files[-1], locate(data, thin.picks), columns)
-    if len(starts) < n:
+    return _described(files, len(starts), n, notes)
+
+
+def _write_sampled(run: Run, folder: Path, n: int, overwrite: bool) -> Restarts:
+    rows, starts = sampled_starts(run.home, n)
+    files = [*write_starts(folder, starts, overwrite), folder / LIST]
+    source = str(run.home / "sampling" / "restarts.bin")
+    write_frame_list(files[-1], [(source, row) for row in rows], {"start": np.arange(len(rows))})
+    notes = [] if isinstance(starts, np.ndarray) else describe_structures(starts)
+    return _described(files, len(rows), n, notes)
+
+
+def _described(files: list[Path], written: int, n: int, notes: list[str]) -> Restarts:
+    if written < n:
         notes.append(f"There are no more frames to choose from, of the {n:,} asked for.")
+    folder = files[-1].parent
     names = " to ".join(dict.fromkeys([files[0].name, files[-2].name]))
-    count = f"{len(starts):,} start{'s' * (len(starts) > 1)}"
+    count = f"{written:,} start{'s' * (written > 1)}"
     return Restarts(files, [f"Wrote {count} in {str(folder)!r}: {names}, and {LIST}.", *notes])
 
 

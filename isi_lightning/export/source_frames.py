@@ -115,5 +115,5 @@ def _own_names(path: Path | None, topology: Any) -> tuple[Any, list[str] | None]
 
 
 def _top(data: TrajectoryDataModule) -> Path | None:
-    top = data._pipeline.top
+    top = data.top
     return existing(top) if isinstance(top, str | Path) else None

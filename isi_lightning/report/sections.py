@@ -58,7 +58,7 @@ def convergence(run: Run) -> Html:
 
 
 def solution(found: Diagnosis, time_unit: str) -> Html:
-    functions, marks = found.functions, _landmarks(found)
+    functions, marks = found.functions, landmarks(found)
     if len(functions) == 3:  # a rate's other two functions matter only as far as its current does
         main, others = {"committor": functions["committor"]}, dict(list(functions.items())[1:])
     else:
@@ -85,7 +85,7 @@ def solution(found: Diagnosis, time_unit: str) -> Html:
 
 
 def profiles(found: Diagnosis, time_unit: str) -> Html:
-    marks, body = _landmarks(found), []
+    marks, body = landmarks(found), []
     if not found.sound_free_energy:
         text = (
             "These profiles cannot be trusted, and may be several kT off. They rest on the "
@@ -189,7 +189,8 @@ def thin_data(found: Diagnosis, places: list[tuple[str, int]]) -> Html:
         return section(title, note("There are too few pairs to say."))
     text = (
         f"Half of the statistical error's variance comes from {thin.concentration:.1%} of the "
-        f"pairs. New short runs would help most from the {len(places)} frames in {RESTARTS}."
+        f"pairs. New short runs would help most from the {len(places)} frames in {RESTARTS}, "
+        "which isi export --restarts writes whole."
     )
     caption = "The need is a region's share of the variance over its share of the pairs."
     caption += " Circles mark the frames to start from."
@@ -204,7 +205,7 @@ def thin_data(found: Diagnosis, places: list[tuple[str, int]]) -> Html:
     heading = [*columns, *(each.label for each in found.coordinates)]
     positions = (map(number, each.values(thin.picks)) for each in found.coordinates)
     rows = list(zip(*columns.values(), *positions, strict=True))
-    figure = picture(maps.thin_data_map(thin, found.coordinates, _landmarks(found)), caption)
+    figure = picture(maps.thin_data_map(thin, found.coordinates, landmarks(found)), caption)
     return section(title, paragraph(text), figure, table(heading, rows[: _MOST_LISTED // 2]))
 
 
@@ -256,5 +257,5 @@ def _short_names(files: list[str]) -> list[str]:
     return ["/".join(parts) for parts in paths]
 
 
-def _landmarks(found: Diagnosis) -> Landmarks:
+def landmarks(found: Diagnosis) -> Landmarks:
     return Landmarks(found.rows, found.states, found.functions.get("committor"))

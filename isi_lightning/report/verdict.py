@@ -22,6 +22,10 @@ _NOT_THE_RATE = (
     "These checks test the functions that the rate is made from, and hardly its size. For that, "
     "rely on its interval and on a lag scan."
 )
+_UNSEEN_CHANNELS = (
+    "The interval cannot allow for a channel that no run has found. Another seed is a second "
+    "opinion on that."
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,9 @@ def judge(
     if (status := summary["status"]) != "converged":
         headline = f"Do not rely on this run: {names.status(status)}."
         return Verdict("bad", headline, _findings(summary) + concerns)
+    if "simulated_time" in summary:  # the checks are of the committor, which its rate does not use
+        headline = "The sampling converged." if not concerns else "The rate from A to B converged."
+        return Verdict("doubtful" if concerns else "good", headline, concerns, _UNSEEN_CHANNELS)
     if concerns:
         return Verdict("doubtful", "The run converged, but a check fails.", concerns)
     checks = diagnosis.checks if diagnosis else []

@@ -8,15 +8,21 @@ import numpy as np
 from isi_lightning.analysis.diagnosis import Diagnosis, NotFinite, diagnose
 from isi_lightning.analysis.frame_list import locate, write_frame_list
 from isi_lightning.datamodules.base import PairDataModule
+from isi_lightning.datamodules.sampled import SampledDataModule
 from isi_lightning.errors import InputError
-from isi_lightning.report import markup, opening, sections
+from isi_lightning.report import markup, opening, sampling, sections
 from isi_lightning.report.states import states_page
 from isi_lightning.report.verdict import judge
 from isi_lightning.runs import Run
+from isi_lightning.runs.bare_run import BareRun
+from isi_lightning.runs.config import datamodule_of, read_config
 from isi_lightning.runs.states_run import StatesRun
 from isi_lightning.runs.training_data import training_data
 from isi_lightning.storage.atomic import whole_file, write_whole
 from isi_lightning.views import names
+from isi_lightning.views.coordinates import Coordinates
+from isi_lightning.views.excerpt import sample_rows
+from isi_lightning.views.landmarks import Landmarks
 from isi_lightning.workflows.lag_scan import read_scan
 
 FORMAT_VERSION = 1
@@ -47,6 +53,8 @@ def write_report(
         return Report(
             verdict.headline, [*verdict.concerns, *filter(None, [verdict.caveat])], [path]
         )
+    if isinstance(run, BareRun):
+        return _bare_report(run, data, coordinates)
     found, missing = None, ""
     try:
         data = data or training_data(run)
@@ -65,12 +73,17 @@ def write_report(
     body = [markup.tag("h1", title), opening.verdict(verdict, cautions), opening.numbers(run)]
     body += map(markup.warning, notes)
     files = [run.home / "report.html"]
+    is_sampled = "simulated_time" in run.summary
+    body += [sampling.rounds(run.summary)] if is_sampled else []
+    if isinstance(data, SampledDataModule) and found:
+        body.append(sampling.starts(data, found.coordinates, sections.landmarks(found)))
     if data and found:
         body += _checks(run, data, found)
-    body += [sections.lag_scan(run, scan), sections.convergence(run)]
+    body += [*([] if is_sampled else [sections.lag_scan(run, scan)]), sections.convergence(run)]
     if data and found:
         places = locate(data, found.thin.picks) if found.thin else []
-        body += [sections.thin_data(found, places), sections.sensitivity(found)]
+        body += [] if is_sampled else [sections.thin_data(found, places)]
+        body.append(sections.sensitivity(found))
         files += _write_data(run.home, found, places, data.frames.time_unit)
     page = markup.document(title, *body, sections.settings(run))
     # A file's name need not be valid Unicode.
@@ -81,13 +94,37 @@ def write_report(
     return Report(verdict.headline, [*verdict.concerns, *remarks], files)
 
 
+def _bare_report(run: BareRun, data: PairDataModule | None, coordinates: str | None) -> Report:
+    verdict, title = judge(run.summary, None, None), f"Rate: {run.home.resolve().name}"
+    cautions = run.summary.get("cautions", ())
+    body = [markup.tag("h1", title), opening.verdict(verdict, cautions), opening.numbers(run)]
+    body.append(sampling.rounds(run.summary))
+    try:
+        data = data or run.data or datamodule_of(read_config(run.home), run.home)
+        data.setup("predict")  # a state may be empty
+    except InputError as error:
+        data = None
+        body.append(markup.warning(f"The runs cannot be read, so they are not drawn: {error}"))
+    if isinstance(data, SampledDataModule):
+        offered, rows = Coordinates(data, {}), sample_rows(len(data.frames), 20_000)
+        chosen = offered.default([]) if coordinates is None else offered.parse(coordinates)
+        marks = Landmarks(rows, {n: mask[rows] for n, mask in data.frames.states.items()}, None)
+        body.append(sampling.starts(data, chosen, marks))
+    page = markup.document(title, *body)
+    write_whole(path := run.home / "report.html", page.encode(errors="replace"))
+    return Report(verdict.headline, [*verdict.concerns, *cautions], [path])
+
+
 def _checks(run: Run, data: PairDataModule, found: Diagnosis) -> list[markup.Html]:
     unit = data.frames.time_unit
     body = [sections.solution(found, unit)]
     if found.profiles:
         body.append(sections.profiles(found, unit))
+        if isinstance(data, SampledDataModule) and run.summary.get("reverse_doubts"):
+            body.append(markup.warning("The rate back is in doubt, and so is B's side of these."))
     body.append(sections.chapman_kolmogorov(found, data.lag_frames * data.frames.dt, unit))
-    if run.solution.problem.name in ("committor", "mfpt"):
+    is_sampled = isinstance(data, SampledDataModule)  # its runs end long before their outcome
+    if run.solution.problem.name in ("committor", "mfpt") and not is_sampled:
         body.append(sections.calibration(found, unit))
     return body
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import yaml
 
+from isi_lightning.datamodules import sampled
 from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.datamodules.ingest.conventions import as_stored
 from isi_lightning.errors import InputError
@@ -12,6 +13,7 @@ from isi_lightning.runs import limits
 from isi_lightning.runs.building import build
 from isi_lightning.runs.layout import Layout, config_version
 from isi_lightning.runs.storage import blaming, check_version
+from isi_lightning.storage import plugins
 from isi_lightning.storage.reading import file_size
 
 
@@ -46,8 +48,16 @@ def read_config(folder: Path) -> dict[str, Any]:
 def datamodule_of(config: dict[str, Any], folder: Path) -> PairDataModule:
     """Not yet set up. ``folder`` is where the config was read."""
     with blaming(Layout(folder).config):
-        data = build(config["data"], (PairDataModule,))
+        data = build(_beside(config["data"], folder), (PairDataModule,))
         paths = getattr(data, "n_paths", 0)
         limits.check_count("simulated frames", int(paths) * int(getattr(data, "n_frames", 0)))
         limits.check_count("simulated steps", int(paths) * int(getattr(data, "steps", 0)))
     return data
+
+
+def _beside(stored: Any, folder: Path) -> Any:
+    """Sampled data lie in their run's folder, and move with it."""
+    own, kind = folder / sampled.FOLDER, plugins.class_path(sampled.SampledDataModule)
+    if not (isinstance(stored, dict) and stored.get("class_path") == kind and own.is_dir()):
+        return stored
+    return stored | {"init_args": stored["init_args"] | {"folder": str(own)}}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from isi_lightning.runs.bare_run import BareRun
 from isi_lightning.runs.layout import Layout
 from isi_lightning.runs.run import Run, open_solution
 from isi_lightning.runs.states_run import StatesRun
@@ -31,4 +32,7 @@ def load(
         if summary.get("problem") == "states" and not layout.solution.exists():
             check_version(summary.get("format_version"), layout.summary)
             return StatesRun.open(layout, summary)
+        if "simulated_time" in summary and not layout.solution.exists():
+            check_version(summary.get("format_version"), layout.summary)
+            return BareRun(layout.folder, summary)
     return open_solution(layout, network)

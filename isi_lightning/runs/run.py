@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from isi_lightning.datamodules import sampled
 from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.datamodules.ingest.encoding import Encoder
 from isi_lightning.errors import InputError
@@ -234,6 +235,8 @@ def _why_not(layout: Layout) -> str:
             f"the run in {layout.folder} is not finished. Repeat its command with --resume, "
             f"or give {checkpoints[0]} to use the solution so far"
         )
+    if (layout.folder / sampled.FOLDER).is_dir():
+        return f"the sampling in {layout.folder} is not finished. Repeat its command with --resume"
     if layout.folder.exists():
         return f"{layout.folder} is not a run folder: it has no summary.json"
     return f"{layout.folder}: no such run folder"

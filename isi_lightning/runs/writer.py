@@ -53,6 +53,10 @@ def refuse_links(*paths: Path) -> None:
         )
 
 
+def write_config(layout: Layout, config: str) -> None:
+    write_whole(layout.config, f"{CONFIG_HEADER}{FORMAT_VERSION}\n{config}")
+
+
 class Writer:
     """Nothing in the folder is lost before :meth:`begin`, so bad input costs nothing."""
 
@@ -83,7 +87,7 @@ class Writer:
         for path in stale:
             path.unlink(missing_ok=True)
         if config is not None:
-            write_whole(layout.config, f"{CONFIG_HEADER}{FORMAT_VERSION}\n{config}")
+            write_config(layout, config)
         self.begun = True
 
     def keep_last_checkpoint(self) -> None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -141,7 +141,7 @@ class ModelSystem(ABC):
             for first in range(0, n_paths, _BLOCK):
                 block = paths[first : first + _BLOCK]
                 for frame in range(1, n_frames):
-                    block[:, frame] = self._advance(block[:, frame - 1], stride, stop, rng)
+                    block[:, frame] = self.advance(block[:, frame - 1], stride, stop, rng)
         if not np.isfinite(paths).all():
             raise InputError(
                 f"paths diverged: the time step {self.time_step} is too long for this potential "
@@ -165,6 +165,19 @@ class ModelSystem(ABC):
             feature_names=self.feature_columns,
         )
 
+    def identity(self) -> dict[str, Any]:
+        """Flat JSON that names the system and its parameters."""
+        parameters = {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, int | float | str) and not name.startswith("_")
+        }
+        low, high = np.transpose(self.start_box)
+        probes = low + (high - low) * np.array([(0.31, 0.67), (0.73, 0.29)])
+        # It notices most edits to a user's own potential.
+        drift = ", ".join(f"{v:.5g}" for v in self.drift(probes).ravel())
+        return {"system": type(self).__name__, **parameters, "drift": drift}
+
     def _draw_starts(self, n: int, rng: np.random.Generator) -> np.ndarray:
         low, high = np.transpose(self.start_box)
         starts = np.empty((0, 2))
@@ -182,7 +195,7 @@ class ModelSystem(ABC):
             stopped |= self.regions[name].contains(x)
         return stopped
 
-    def _advance(
+    def advance(
         self, starts: np.ndarray, steps: int, stop: Sequence[str], rng: np.random.Generator
     ) -> np.ndarray:
         """Where each path is after ``steps`` steps."""

@@ -12,7 +12,7 @@ from isi_lightning.pairs.frames import Frames
 from isi_lightning.pairs.sums import Data
 from isi_lightning.problems import MFPT, Problem, Rate
 from isi_lightning.references import counting
-from isi_lightning.result import Choices, Estimate, Finding, Numbers, Result, Status
+from isi_lightning.result import Choices, Estimate, Finding, Measurement, Numbers, Result, Status
 from isi_lightning.training.parts import Part, weights_of
 from isi_lightning.views import names
 
@@ -75,10 +75,12 @@ def conclude(
     cautions = []
     for part in parts.values():
         for finding in _of(part):
-            if part is main or not is_rare or finding.status in _OF_THE_WHOLE:
+            name = names.function(part.name)
+            if part is main or finding.status in _OF_THE_WHOLE:
                 found.append(finding)
+            elif not is_rare:
+                found.append(replace(finding, advice=f"Of the {name}: {finding.advice}"))
             else:
-                name = names.function(part.name)
                 cautions.append(
                     f"The rate does not use the {name}, which is not sound. {finding.advice}"
                 )
@@ -87,6 +89,30 @@ def conclude(
     timing, numbers = (frames.time_unit, lag * frames.dt, lag), _allowing_for(drift**2, numbers)
     result = Result(problem.name, tuple(found), *timing, numbers, entries, choices, tuple(cautions))
     return replace(result, transitions=_transitions(problem, frames)), weights
+
+
+def conclude_measured(
+    problem: Problem, parts: Mapping[str, Part], frames: Frames, measured: Measurement
+) -> Result:
+    """The rate rests on no fitted function, so what is wrong with one leaves the status alone."""
+    committor, found, cautions = next(iter(parts.values())), list(measured.findings), []
+    for part in parts.values():
+        found += [each for each in _of(part) if each.status == Status.STOPPED_EARLY]
+    if advice := " ".join(dict.fromkeys(each.advice for each in _of(committor))):
+        cautions.append(f"The rate does not use the committor, which is not sound. {advice}")
+    uncertainty = committor.outcome.numbers.uncertainty if committor.outcome else None
+    return Result(
+        problem.name,
+        tuple(found),
+        frames.time_unit,
+        frames.dt,
+        1,
+        replace(measured.numbers, uncertainty=uncertainty),
+        findings.count_entries(problem, frames),
+        {name: _choices(part) for name, part in parts.items()},
+        tuple(cautions),
+        details=measured.details,
+    )
 
 
 def _transitions(problem: Problem, frames: Frames) -> dict[str, int]:

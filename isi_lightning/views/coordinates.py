@@ -12,6 +12,7 @@ from isi_lightning.datamodules.base import PairDataModule
 from isi_lightning.datamodules.ingest.encoding import Encoder
 from isi_lightning.datamodules.ingest.sources import list_sources
 from isi_lightning.datamodules.quoting import listing
+from isi_lightning.datamodules.sampled import SampledDataModule
 from isi_lightning.datamodules.states import quantities
 from isi_lightning.datamodules.states.expressions import Expression
 from isi_lightning.datamodules.trajectories import TrajectoryDataModule
@@ -55,9 +56,14 @@ class Coordinates:
         self.inputs = list_variables(_descriptions(data))
 
     def default(self, ranking: Sequence[tuple[str, float]] = ()) -> list[Coordinate]:
-        """At most two inputs, a table's two best in ``ranking``, or two principal components."""
+        """At most two inputs, a table's two best in ``ranking``, or two principal components.
+
+        Sampled data lie mostly in one well, so they get the states' own axes first.
+        """
         if len(self.inputs) <= 2:
             return [self._of_input(item) for item in self.inputs]
+        if isinstance(self._data, SampledDataModule) and (named := self._of_states()):
+            return [*named, self._component(0)][:2]
         if ranking and all(item.about["kind"].endswith("column") for item in self.inputs):
             return [self.named(name) for name, _ in ranking[:2]]
         return [self._component(0), self._component(1)]
@@ -95,6 +101,10 @@ class Coordinates:
         if _bare(text) == _bare(first.name):
             return first
         return Coordinate(text, values)
+
+    def _of_states(self) -> list[Coordinate]:
+        bindings = self._data.encoder.bindings  # type: ignore[attr-defined]
+        return [self.named(name) for name in bindings if bindings[name]["kind"] != "state"][:2]
 
     def _known(self, name: str) -> Coordinate | None:
         for item in self.inputs:

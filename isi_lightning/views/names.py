@@ -5,6 +5,7 @@ import re
 _STATUSES = {
     "converged": "converged",
     "diverged": "the training diverged",
+    "simulations_failed": "many simulations blew up",
     "biased": "a bias acted on the dynamics",
     "blind_features": "the features cannot tell the states apart",
     "wrong_weights": "the equilibrium weights do not fit the data",

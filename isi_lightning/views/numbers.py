@@ -28,6 +28,9 @@ def rows(summary: dict[str, Any]) -> list[Row]:
         (a, back), (b, forth) = transitions.items()
         counts = f"{forth:,} from {a} to {b}, {back:,} from {b} to {a}"
         found.append(Row("Transitions seen", Quantity(counts)))
+    if (simulated := summary.get("simulated_time")) is not None:
+        runs = f"in {summary['simulated_runs']:,} runs, {summary['dropped_runs']:,} of them dropped"
+        found.append(Row("Simulated", wording.time(simulated, unit), runs))
     if (error := summary.get("uncertainty")) is not None:
         is_time = summary.get("problem") == "mfpt"
         size, name = wording.unit_of_time(error, unit) if is_time else Unit(1.0, "")

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from isi_lightning.callbacks.progress import Progress
@@ -44,7 +45,7 @@ def fit(
     """
     if isinstance(problem, States):
         say = print if progress else lambda _: None
-        return _with_warning(find_states(problem, data, options, out, overwrite, seed, say))
+        return with_warning(find_states(problem, data, options, out, overwrite, seed, say))
     of_module, of_data = (
         {name: options.pop(name) for name in inspect.signature(kind).parameters if name in options}
         for kind in (SubspaceIteration, TrajectoryDataModule)
@@ -60,6 +61,16 @@ def fit(
             torch.manual_seed(seed)
         module = SubspaceIteration(problem, **of_module)
     folder = RunFolder(out, overwrite=overwrite) if out else None
+    return with_warning(train(module, data, folder, progress))
+
+
+def train(
+    module: SubspaceIteration,
+    data: PairDataModule,
+    folder: RunFolder | None,
+    progress: bool,
+    logger: Logger | bool = False,
+) -> Run:
     callbacks: list[Callback] = [folder] if folder else []
     with quiet_lightning():
         Trainer(
@@ -68,18 +79,19 @@ def fit(
             plugins=[LightningEnvironment()],  # one process, whatever SLURM has allotted
             max_epochs=-1,
             callbacks=[*callbacks, *[Progress()] * progress],
-            logger=False,
+            logger=logger,
+            log_every_n_steps=1,
             limit_val_batches=0,
-            enable_checkpointing=bool(out),
+            enable_checkpointing=bool(folder),
             enable_progress_bar=progress,
             enable_model_summary=False,
         ).fit(module, data, ckpt_path=folder.ckpt_path if folder else None)  # if requeued
     run = module.to_run()
-    run.folder = Path(out).expanduser() if out else None
-    return _with_warning(run)
+    run.folder = folder.layout.folder if folder else None
+    return run
 
 
-def _with_warning(run: Run) -> Run:
+def with_warning(run: Run) -> Run:
     if run.summary["status"] != "converged":
         warn(f"the status is {run.summary['status']}. {run.summary['advice']}")
     return run
