@@ -74,7 +74,7 @@ class Bystanders(InThePlane):
 class Shells:
     """Diffusion in 12 dimensions, with the free energy 4((r − 3)² − 1)² in the radius."""
 
-    dimensions, a, b = 12, 2.1, 3.9
+    dimensions, a, b, height = 12, 2.1, 3.9, 4
 
     def simulate(self, n: int, steps: int, frames: int, stop: tuple[str, ...], seed: int) -> Paths:
         rng = np.random.default_rng(seed)
@@ -82,9 +82,7 @@ class Shells:
         for step in range(steps + 1):
             if step % (steps // (frames - 1)) == 0:
                 saved.append(x)
-            r = np.linalg.norm(x, axis=1, keepdims=True)
-            slope = 16 * (r - 3) * ((r - 3) ** 2 - 1) + (self.dimensions - 1) / r
-            x = x - STEP * slope * x / r + (2 * STEP) ** 0.5 * rng.standard_normal(x.shape)
+            x = self.step(x, rng)
         paths = np.stack(saved, axis=1, dtype=np.float32)
         r = np.linalg.norm(paths, axis=2)
         return Paths(paths, {"A": r < self.a, "B": r > self.b}, steps * STEP / (frames - 1))
@@ -111,8 +109,13 @@ class Shells:
         resistance = cumulative_trapezoid(((self.a < r) & (r < self.b)) / density, r, initial=0)
         return 1 / np.trapezoid(density * (resistance[-1] - resistance), r)
 
+    def step(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        r = np.linalg.norm(x, axis=1, keepdims=True)
+        slope = 4 * self.height * (r - 3) * ((r - 3) ** 2 - 1) + (self.dimensions - 1) / r
+        return x - STEP * slope * x / r + (2 * STEP) ** 0.5 * rng.standard_normal(x.shape)
+
     def _density(self, r: np.ndarray) -> np.ndarray:
-        return np.exp(-4 * ((r - 3) ** 2 - 1) ** 2)
+        return np.exp(-self.height * ((r - 3) ** 2 - 1) ** 2)
 
     def _at(self, radii: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         directions = rng.standard_normal((len(radii), self.dimensions))

@@ -20,6 +20,8 @@ from benchmarks import (
     models,
     rivals,
     runner,
+    sampling_cases,
+    sampling_rivals,
     trust,
 )
 from benchmarks.tables import Target, by_seed
@@ -27,6 +29,7 @@ from isi_lightning.pairs.frames import Frames
 from isi_lightning.references.counting import count_transitions
 from isi_lightning.references.msm import MarkovStateModel
 from isi_lightning.settings import Additions
+from isi_lightning.systems import MullerBrown
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="the benchmarks fork"),
@@ -153,3 +156,9 @@ def test_a_quick_run_prints_its_table(tmp_path, capsys):
     cells = row.strip("| ").split(" | ")
     others = dict(each.split() for each in cells[-1].split(", "))
     assert float(cells[3]) < 0.3 and float(others["msm"]) < 0.3 and float(others["oracle"]) < 0.3
+
+
+def test_the_weighted_ensemble_rival_finds_an_easy_rate():
+    case = sampling_cases.Plane(MullerBrown(1), [(-0.55, 1.45)])
+    rate, _ = sampling_rivals.ensemble_on_committor(case, 3000, seed=0, quick=True)
+    assert rate == pytest.approx(case.rate, rel=0.3)
