@@ -29,7 +29,7 @@ def rounds(summary: dict[str, Any]) -> Html:
             "95% interval. It should narrow round a level line. In the grey stretch the sampler "
             "explored, and then let its weights settle."
         )
-        body.append(picture(_rate_plot(measured, unit), caption))
+        body.append(picture(rate_plot(measured, unit), caption))
     rows = [
         [
             record["round"],
@@ -44,24 +44,29 @@ def rounds(summary: dict[str, Any]) -> Html:
 
 
 def starts(data: SampledDataModule, coordinates: Sequence[Coordinate], marks: Landmarks) -> Html:
-    rows, is_counted = 2 * np.arange(len(data.notes)), data.notes["weight"] > 0
-    points = np.column_stack([each.values(rows) for each in coordinates])
-    edges = [np.histogram_bin_edges(column, _BINS) for column in points.T]
-    groups = {"Starts of the first rounds": ~is_counted, "Starts of the later rounds": is_counted}
-    figures = [
-        _density_map(points[among], edges, coordinates, marks, title)
-        for title, among in groups.items()
-        if among.any()
-    ]
     caption = (
         "Each bin's share of the starts, from a sample of the runs. The first rounds explore. Once "
         "the states are linked, most starts go where a run's outcome changes the rate most, which "
         "is on the way up the barrier. The rest serve the rate back, and look for other channels."
     )
-    return section("Where the starts went", picture(figures, caption))
+    return section("Where the starts went", picture(start_maps(data, coordinates, marks), caption))
 
 
-def _rate_plot(records: list[dict[str, Any]], time_unit: str) -> Figure:
+def start_maps(
+    data: SampledDataModule, coordinates: Sequence[Coordinate], marks: Landmarks
+) -> list[Figure]:
+    rows, is_counted = 2 * np.arange(len(data.notes)), data.notes["weight"] > 0
+    points = np.column_stack([each.values(rows) for each in coordinates])
+    edges = [np.histogram_bin_edges(column, _BINS) for column in points.T]
+    groups = {"Starts of the first rounds": ~is_counted, "Starts of the later rounds": is_counted}
+    return [
+        _density_map(points[among], edges, coordinates, marks, title)
+        for title, among in groups.items()
+        if among.any()
+    ]
+
+
+def rate_plot(records: list[dict[str, Any]], time_unit: str) -> Figure:
     figure, (panel,) = panels(1)
     span = wording.unit_of_time(records[-1]["simulated_time"], time_unit)
     per = wording.unit_of_rate(records[-1]["rate"], time_unit)
