@@ -58,7 +58,7 @@ def start_maps(
     rows, is_counted = 2 * np.arange(len(data.notes)), data.notes["weight"] > 0
     points = np.column_stack([each.values(rows) for each in coordinates])
     edges = [np.histogram_bin_edges(column, _BINS) for column in points.T]
-    groups = {"Starts of the first rounds": ~is_counted, "Starts of the later rounds": is_counted}
+    groups = {"Early starts": ~is_counted, "Later starts": is_counted}
     return [
         _density_map(points[among], edges, coordinates, marks, title)
         for title, among in groups.items()
